@@ -1,0 +1,1 @@
+"""Band and patch unfoldings of images, and the pipeline that runs them tile by tile."""

@@ -1,0 +1,1 @@
+"""Singular value shrinkage of matrices, after Bigot, Deledalle and Féral."""

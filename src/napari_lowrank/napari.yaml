@@ -1,0 +1,3 @@
+name: napari-lowrank
+display_name: Low-rank denoising
+contributions: {}

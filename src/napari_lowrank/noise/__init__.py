@@ -1,0 +1,1 @@
+"""The three noise models, and estimating and checking them."""

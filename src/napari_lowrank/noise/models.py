@@ -1,0 +1,303 @@
+"""The three noise models.
+
+Each model has *working units*, in which the data's expectation is the signal and its variance
+is a simple function of it: the input's units for Gaussian noise, intensity for speckle, and
+photons for counts. Methods with a leading underscore are shared within the package only.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field, fields
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+
+from napari_lowrank._typing import Array, Mask
+
+SCALES = ("intensity", "amplitude", "db")
+
+
+def _number(name: str, value: Any, rule: Literal["positive", "zero or more", "finite"]) -> float:
+    fix = f"Give a number that is {rule}, or None to estimate it."
+    if isinstance(value, bool | str) or np.ndim(value) or np.asarray(value).dtype.kind not in "iuf":
+        raise TypeError(f"{name} is {value!r}. {fix}")
+    allowed = {"positive": value > 0, "zero or more": value >= 0, "finite": True}[rule]
+    if not (allowed and np.isfinite(value)):
+        raise ValueError(f"{name} is {value}. {fix}")
+    return float(value)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class NoiseModel(ABC):
+    """What the denoiser needs to know about one family of noise."""
+
+    family: ClassVar[str]
+    _nonnegative: ClassVar[bool]
+
+    def _parameters(self) -> dict[str, Any]:
+        """Return the constructor's arguments as plain Python values."""
+        values = {f.name: getattr(self, f.name) for f in fields(self)}
+        return {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in values.items()}
+
+    def __repr__(self) -> str:
+        given = (f"{k}={v!r}" for k, v in self._parameters().items() if v is not None)
+        return f"{type(self).__name__}({', '.join(given)})"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, NoiseModel) and repr(self) == repr(other)
+
+    def __hash__(self) -> int:
+        return hash(repr(self))
+
+    @property
+    def _complete(self) -> bool:
+        """Whether nothing is left to estimate."""
+        return None not in self._parameters().values()
+
+    @property
+    def _correlation(self) -> tuple[float, float]:
+        """The noise's correlation between neighbours along y and along x."""
+        return (0.0, 0.0)
+
+    def _for_bands(self, bands: Array) -> "NoiseModel":
+        """Return the model for the bands with these indices."""
+        return self
+
+    def _no_data(self, data: Array) -> Mask | None:
+        """Mark values in (..., y, x) working units that this noise cannot have produced."""
+        return None
+
+    def _to_working(self, data: Array) -> Array:
+        """Convert floats to working units. May return `data` itself."""
+        return data
+
+    def _from_working(self, data: Array) -> Array:
+        """Convert working units back to the input's. May return `data` itself."""
+        return data
+
+    @abstractmethod
+    def _variance(self, mean: Array) -> Array:
+        """Return the variance at a true level, in working units. Bands are on axis 0."""
+
+    @abstractmethod
+    def _variance_estimate(self, observed: Array) -> Array:
+        """Return an unbiased estimate of each entry's variance, in working units."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Gaussian(NoiseModel):
+    """Additive Gaussian noise.
+
+    Parameters
+    ----------
+    sigma : float or sequence of float, optional
+        The standard deviation in the data's units: one number, or one per band (per row, for
+        a matrix). None estimates it.
+
+    Examples
+    --------
+    >>> print(Gaussian(sigma=0.05))
+    Gaussian noise, sigma 0.05
+    """
+
+    sigma: Any = None
+
+    family: ClassVar[str] = "gaussian"
+    _nonnegative: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        if self.sigma is None:
+            return
+        sigma: float | Array
+        if np.ndim(self.sigma) == 0:
+            sigma = _number("sigma", self.sigma, "positive")
+        elif np.ndim(self.sigma) == 1 and len(self.sigma):
+            sigma = np.array(
+                [_number(f"sigma[{i}]", s, "positive") for i, s in enumerate(self.sigma)]
+            )
+            sigma.flags.writeable = False
+        else:
+            raise ValueError(
+                f"sigma has shape {np.shape(self.sigma)}. Give one number, or one per band."
+            )
+        object.__setattr__(self, "sigma", sigma)
+
+    def __str__(self) -> str:
+        if self.sigma is None:
+            return "Gaussian noise"
+        if np.ndim(self.sigma) == 0:
+            return f"Gaussian noise, sigma {self.sigma:.3g}"
+        low, middle, high = np.percentile(self.sigma, [0, 50, 100])
+        return f"Gaussian noise, sigma {middle:.3g} ({low:.3g} to {high:.3g} across bands)"
+
+    def _for_bands(self, bands: Array) -> "Gaussian":
+        return Gaussian(self.sigma[bands]) if np.ndim(self.sigma) else self
+
+    def _variance(self, mean: Array) -> Array:
+        variance = np.square(self.sigma)
+        return np.broadcast_to(np.reshape(variance, (-1,) + (1,) * (mean.ndim - 1)), mean.shape)
+
+    def _variance_estimate(self, observed: Array) -> Array:
+        return self._variance(observed)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Gamma(NoiseModel):
+    """Speckle: the intensity times Gamma noise of mean 1 and variance 1 / looks.
+
+    Parameters
+    ----------
+    looks : float, optional
+        The equivalent number of looks. None estimates it.
+    scale : {"intensity", "amplitude", "db"}
+        How the data is stored. The result comes back on the same scale.
+    correlation : (float, float), optional
+        The correlation of the speckle's intensity between neighbours along y and along x.
+        None measures it from the image.
+
+    Examples
+    --------
+    >>> print(Gamma(looks=4.4, scale="amplitude"))
+    Speckle (Gamma), 4.4 looks, stored as amplitude
+    """
+
+    looks: float | None = None
+    scale: str = "intensity"
+    correlation: tuple[float, float] | None = field(default=None, kw_only=True)
+
+    family: ClassVar[str] = "gamma"
+    _nonnegative: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        if self.looks is not None:
+            object.__setattr__(self, "looks", _number("looks", self.looks, "positive"))
+        if self.scale not in SCALES:
+            raise ValueError(f"scale is {self.scale!r}. Choose one of {SCALES}.")
+        if self.correlation is not None:
+            if np.shape(self.correlation) != (2,) or not all(0 <= c < 1 for c in self.correlation):
+                raise ValueError(
+                    f"correlation is {self.correlation!r}. Give two numbers from 0 to below 1, "
+                    "for y and x, or None to measure them."
+                )
+            object.__setattr__(self, "correlation", tuple(map(float, self.correlation)))
+
+    def __str__(self) -> str:
+        parts = ["Speckle (Gamma)"]
+        if self.looks is not None:
+            looks = f"{self.looks:.3g}"
+            parts.append("1 look" if looks == "1" else f"{looks} looks")
+        if self.scale != "intensity":
+            parts.append(f"stored as {'dB' if self.scale == 'db' else self.scale}")
+        if any(self._correlation):
+            parts.append("neighbours correlated {:.2f} (y), {:.2f} (x)".format(*self._correlation))
+        return ", ".join(parts)
+
+    @property
+    def _correlation(self) -> tuple[float, float]:
+        return self.correlation or (0.0, 0.0)
+
+    def _no_data(self, data: Array) -> Mask | None:
+        """Mark borders of zeros. Scattered zeros are low values left by noise removal."""
+        zero = data == 0
+        if not zero.any():
+            return None
+        from scipy import ndimage
+
+        # A border holds a 3 x 3 square or a long straight run, which chance rarely makes.
+        border = np.zeros_like(zero)
+        for shape in ((3, 3), (1, 9), (9, 1)):
+            size = (1,) * (zero.ndim - 2) + shape
+            border |= ndimage.grey_opening(zero, size=size, mode="constant")
+        size = (1,) * (zero.ndim - 2) + (5, 5)
+        return zero & ndimage.maximum_filter(border, size=size)
+
+    def _to_working(self, data: Array) -> Array:
+        if self.scale == "db":
+            with np.errstate(over="ignore"):
+                return 10 ** (data / 10)
+        return np.square(data) if self.scale == "amplitude" else data
+
+    def _from_working(self, data: Array) -> Array:
+        if self.scale == "db":
+            return 10 * np.log10(np.maximum(data, np.finfo(data.dtype).tiny))
+        return np.sqrt(data) if self.scale == "amplitude" else data
+
+    def _variance(self, mean: Array) -> Array:
+        assert self.looks is not None
+        return np.square(mean) / self.looks
+
+    def _variance_estimate(self, observed: Array) -> Array:
+        assert self.looks is not None
+        return np.square(observed) / (self.looks + 1)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Poisson(NoiseModel):
+    """Photon counts, stored as ``gain * photons + offset`` plus Gaussian read noise.
+
+    Parameters
+    ----------
+    gain : float, optional
+        Data units per photon: 1 for raw counts. None estimates it.
+    offset, read_noise : float, optional
+        The dark level and the read noise's standard deviation, in the data's units. None
+        estimates them, unless `gain` is given: then they default to 0.
+
+    Examples
+    --------
+    >>> Poisson(gain=1)
+    Poisson(gain=1.0, offset=0.0, read_noise=0.0)
+    """
+
+    gain: float | None = None
+    offset: float | None = None
+    read_noise: float | None = None
+
+    family: ClassVar[str] = "poisson"
+    _nonnegative: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        default = None if self.gain is None else 0.0
+        rules: dict[str, Any] = {
+            "gain": "positive",
+            "offset": "finite",
+            "read_noise": "zero or more",
+        }
+        for name, rule in rules.items():
+            value = getattr(self, name)
+            object.__setattr__(self, name, default if value is None else _number(name, value, rule))
+
+    def __str__(self) -> str:
+        parts = ["Photon counts (Poisson)"]
+        if self.gain is not None:
+            parts.append(f"gain {self.gain:.3g}")
+        if self.offset:
+            parts.append(f"offset {self.offset:.4g}")
+        if self.read_noise:
+            parts.append(f"read noise {self.read_noise:.3g}")
+        return ", ".join(parts)
+
+    @property
+    def _read_variance(self) -> float:
+        """The read noise's variance in photons squared."""
+        assert self.gain is not None
+        assert self.read_noise is not None
+        return (self.read_noise / self.gain) ** 2
+
+    def _to_working(self, data: Array) -> Array:
+        assert self.gain is not None
+        assert self.offset is not None
+        return data if (self.gain, self.offset) == (1, 0) else (data - self.offset) / self.gain
+
+    def _from_working(self, data: Array) -> Array:
+        assert self.gain is not None
+        assert self.offset is not None
+        return data if (self.gain, self.offset) == (1, 0) else data * self.gain + self.offset
+
+    def _variance(self, mean: Array) -> Array:
+        return np.maximum(mean, 0) + self._read_variance
+
+    def _variance_estimate(self, observed: Array) -> Array:
+        return observed + self._read_variance
+
+
+MODELS: dict[str, type[NoiseModel]] = {model.family: model for model in (Gaussian, Gamma, Poisson)}
