@@ -1,0 +1,79 @@
+"""From stored numbers to the values that they stand for."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from napari_lowrank._typing import Array
+from napari_lowrank.io.metadata import Metadata, storable_nodata
+from napari_lowrank.io.source import Source, Window
+
+Opened = tuple[Source, Metadata]
+
+
+class _Converted(Source):
+    """A source times a gain plus an offset for each band, and as intensity if it is complex."""
+
+    def __init__(self, source: Source, gains: Array, offsets: Array, nodata: float | None):
+        dtype = np.result_type(np.empty(0, source.dtype).real, np.float32)
+        super().__init__(source.shape, dtype, source.block)
+        self._source, self._gains, self._offsets = source, gains, offsets
+        self._stored_nodata = nodata
+        self.nodata = nodata if nodata is None or self._is_safe(nodata) else float("nan")
+
+    def _is_safe(self, nodata: float) -> bool:
+        """Return whether no valid pixel can come out as `nodata`."""
+        stored = self._source.dtype
+        if stored.kind == "c":
+            return nodata <= 0
+        # Floats that need a gain are, in practice, 16-bit counts.
+        largest = np.iinfo(stored).max if stored.kind in "iu" else 2**16
+        with np.errstate(all="ignore"):
+            twin = (nodata - self._offsets) / self._gains
+        return not np.any((twin != nodata) & (np.abs(twin) <= largest))
+
+    def read(self, window: Window) -> Array:
+        stored = self._source.read(window)
+        gains, offsets = (
+            terms[window[0]].reshape(-1, 1, 1) if len(terms) > 1 else terms[0]
+            for terms in (self._gains, self._offsets)
+        )
+        with np.errstate(over="ignore", invalid="ignore"):
+            values = stored.astype(np.result_type(stored, self.dtype))
+            values *= gains.astype(self.dtype)
+            values += offsets.astype(self.dtype)
+            if stored.dtype.kind == "c":
+                values = np.square(values.real) + np.square(values.imag)
+        if (nodata := self._stored_nodata) is not None:
+            missing = stored.real == nodata
+            if stored.dtype.kind == "c":
+                missing &= (stored.imag == 0) | (stored.imag == nodata)
+            values[missing] = self.nodata
+        return values
+
+
+def calibrated(
+    source: Source,
+    metadata: dict[str, Any],
+    gains: Sequence[float] | Array = (1.0,),
+    offsets: Sequence[float] | Array = (0.0,),
+) -> Opened:
+    """Apply gains and offsets (one, or one a band), and turn complex values into intensity.
+
+    Returns
+    -------
+    source : Source
+    metadata : dict
+        Without its empty entries, and with nodata in the units of the new source.
+    """
+    metadata = metadata | {"nodata": storable_nodata(metadata.get("nodata"), source.dtype)}
+    gains, offsets = np.asarray(gains, float), np.asarray(offsets, float)
+    if source.dtype.kind == "c":
+        metadata["noise"] = "gamma"
+    if source.dtype.kind == "c" or np.any(gains != 1) or np.any(offsets != 0):
+        source = _Converted(source, gains, offsets, metadata["nodata"])
+        metadata["nodata"] = storable_nodata(source.nodata, source.dtype)
+    return source, {
+        key: value for key, value in metadata.items() if value not in (None, [], {}, "")
+    }
