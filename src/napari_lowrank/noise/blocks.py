@@ -1,0 +1,172 @@
+"""Noise measured in small blocks of one band.
+
+In a block's cosine transform a scene sits at the low frequencies, while white noise fills all
+of them alike. The low frequencies therefore choose the flat blocks and the high ones measure
+them, so that choosing does not bias the measurement.
+"""
+
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+
+from napari_lowrank._typing import Array, Mask
+from napari_lowrank.noise.curve import LAW_TOLERANCE, Curve
+from napari_lowrank.noise.sampling import occupied, windows
+
+FEWEST_VALUES = 16
+_SHAPES = ((8, 8), (4, 4), (1, 16), (16, 1), (2, 2), (1, 4), (4, 1), (1, 2), (2, 1))
+
+
+@cache
+def cosines(size: int) -> Array:
+    """Return the orthonormal cosine basis, one frequency a row."""
+    basis = np.cos(np.pi / size * np.outer(np.arange(size), np.arange(size) + 0.5))
+    return basis / np.linalg.norm(basis, axis=1, keepdims=True)
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """Equal blocks with no invalid value, each flattened to a row of `values`."""
+
+    values: Array
+    band: Array
+    shape: tuple[int, int]
+    independent: float  # the share of the blocks left once overlap is discounted
+
+    @cached_property
+    def level(self) -> Array:
+        """Each block's mean."""
+        return self.values.mean(axis=1)
+
+    @cached_property
+    def basis(self) -> Array:
+        """The two-dimensional cosine basis, one frequency a row."""
+        return np.kron(*map(cosines, self.shape))
+
+    @cached_property
+    def coefficients(self) -> Array:
+        """Each block's cosine transform, without its mean."""
+        return (self.values - self.level[:, None]) @ self.basis.T
+
+    @cached_property
+    def power(self) -> Array:
+        """The squared coefficients."""
+        return np.square(self.coefficients)
+
+    @cached_property
+    def frequency(self) -> Array:
+        """Each coefficient's frequency, from 0 for the mean to 1 for the finest."""
+        order = np.add.outer(*map(np.arange, self.shape)).ravel()
+        return order / order.max()
+
+    def energy(self, frequencies: Mask) -> Array:
+        """Return each block's mean power at these frequencies."""
+        return self.power @ (frequencies / max(np.count_nonzero(frequencies), 1))
+
+    @cached_property
+    def coarse(self) -> Array:
+        """Each block's power at the frequencies that show the scene."""
+        return self.energy((self.frequency > 0) & (self.frequency <= 0.5))
+
+    @cached_property
+    def fine(self) -> Array:
+        """Each block's power at the frequencies that show the noise."""
+        return self.energy(self.frequency > 0.5)
+
+    def where(self, keep: Mask) -> "Blocks":
+        """Return the marked blocks."""
+        if keep.all():
+            return self
+        return Blocks(self.values[keep], self.band[keep], self.shape, self.independent)
+
+    def cumulants(self) -> tuple[Array, Array]:
+        """Estimate the second and third cumulant of each block's noise."""
+        rows = self.basis[self.frequency > 0.15]
+        projector = rows.T @ rows
+        rest = (self.values - self.level[:, None]) @ projector
+        square = rest * rest
+        return square.sum(1) / len(rows), (square * rest).sum(1) / max(np.sum(projector**3), 0.1)
+
+
+def cut_blocks(sample: Array, most: int) -> Blocks | None:
+    """Cut about `most` blocks, as large as the image and its gaps allow. None if there are none."""
+    where = occupied(sample)
+    bands = sample.shape[1]
+    best, best_size = None, 0.0
+    for shape in _SHAPES:
+        if shape[0] > sample.shape[2] or shape[1] > sample.shape[3]:
+            continue
+        size = shape[0] * shape[1]
+        per_band = max(most // bands, 8) * 64 // size
+        stride = 4 if size == 64 and where.size > 64 * 64 else 2
+        values, share = windows(sample, where, shape, per_band, stride=stride)
+        whole = np.isfinite(values.sum(axis=2))
+        blocks = Blocks(values[whole], np.nonzero(whole)[0], shape, share)
+        live = np.count_nonzero(np.isfinite(values[:, :, 0]))
+        found = len(blocks.band)
+        if found >= max(live / 5, 8) and found * size * share >= 100:
+            return blocks
+        if found * (size - 1) * share > best_size:
+            best, best_size = blocks, found * (size - 1) * share
+    return best
+
+
+def is_noise_free(blocks: Blocks, rounding: float) -> bool:
+    """Tell drawn shapes and ramps from noisy data with constant borders, or sparse counts."""
+    constant = blocks.coarse + blocks.fine <= rounding**2
+    if constant.all():
+        return True
+    if blocks.values.shape[1] < 16:
+        return False
+    smooth = ~constant & (blocks.fine <= rounding**2)
+    repeats = (blocks.values[:, 1:] == blocks.values[:, :-1]).mean(axis=1)
+    edge = ~constant & (repeats > 0.5) & (blocks.coarse > 2 * blocks.fine)
+    varying = np.count_nonzero(~constant)
+    return bool(smooth.sum() > 0.2 * varying or (edge.sum() > 0.7 * varying and varying >= 4))
+
+
+def _ranks(group: Array, key: Array) -> tuple[Array, Array]:
+    """Return each entry's rank by `key` within its group, and that group's size."""
+    order = np.lexsort((key, group))
+    sizes = np.bincount(group)
+    rank = np.empty(len(group), int)
+    rank[order] = np.arange(len(group)) - (np.cumsum(sizes) - sizes)[group[order]]
+    return rank, sizes[group]
+
+
+def flat_blocks(blocks: Blocks, ranges: int) -> tuple[Array, Mask]:
+    """Split each band into up to `ranges` ranges of level, and mark the flat blocks of each."""
+    rank, size = _ranks(blocks.band, blocks.level)
+    count = np.clip((size * min(2 * blocks.independent, 1) // 16).astype(int), 1, ranges)
+    _, cell = np.unique(blocks.band * ranges + rank * count // size, return_inverse=True)
+    rank, size = _ranks(cell, blocks.coarse)
+    flattest = rank < np.maximum(0.1 * size, 4)
+    floor = np.bincount(cell, blocks.fine * flattest) / np.bincount(cell, flattest)
+    return cell, flattest | (blocks.coarse <= 1.25 * floor[cell])
+
+
+def measure_curve(blocks: Blocks, ranges: int = 16) -> Curve:
+    """Measure the variance of the flat blocks in each band and range of level."""
+    cell, flat = flat_blocks(blocks, ranges)
+    count = np.bincount(cell, flat)
+
+    def mean(values: Array) -> Array:
+        return np.bincount(cell, values * flat) / count
+
+    independent = np.maximum(count * min(1.5 * blocks.independent, 1), 1)
+    used = blocks.frequency > 0.5
+    variance = mean(blocks.fine)
+    # Fine texture fades towards the highest frequencies: go there if that lowers the result.
+    for cut in (0.62, 0.75):
+        finer = blocks.frequency > cut
+        lower = np.maximum(mean(blocks.energy(finer)), 1e-6 * variance)
+        chance = np.sqrt(2 / independent.sum() * (1 / finer.sum() - 1 / used.sum()))
+        if np.average(lower / variance, weights=count) < 0.99 - 2 * chance:
+            used, variance = finer, lower
+    detail = np.maximum(mean(blocks.coarse) / variance - 1, 0)
+    # Correlated noise raises the coarse power everywhere. Only the excess counts against a cell.
+    detail = np.log((1 + detail) / (1 + 0.5 * np.quantile(detail, 0.1)))
+    error = np.sqrt(2 / (independent * used.sum()) + LAW_TOLERANCE**2 + (0.25 * detail) ** 2)
+    band = np.rint(mean(blocks.band)).astype(int)
+    return Curve(band, mean(blocks.level), mean(blocks.level**2), variance, error)

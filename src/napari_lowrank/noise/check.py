@@ -1,0 +1,168 @@
+"""Checking a noise model against what denoising removed."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from napari_lowrank._typing import Array
+from napari_lowrank.noise.models import NoiseModel
+from napari_lowrank.noise.sampling import occupied, pick, spectra
+
+_VALUES = 65_536
+_LEVELS = 16
+_OUTLIER = 8.0  # standard deviations; a few cosmic rays say nothing about the model
+
+
+@dataclass(frozen=True, eq=False)
+class FitCheck:
+    """How well the noise model describes what was removed.
+
+    Levels and variances are in the data's units for Gaussian noise, in intensity for speckle,
+    and in photons for counts.
+
+    Attributes
+    ----------
+    variance_ratio : float
+        The residual's variance over the model's. A good result gives about 0.75 to 1.05, and
+        less where the scene is much stronger than the noise.
+    correlation : (float, float)
+        The standardised residual's correlation between neighbours along y and along x.
+    ok : bool
+        Whether the residual looks like the model's noise.
+    verdict : str
+        The finding in one line, with what to change if the fit is poor.
+    levels, measured_variance, model_variance : ndarray
+        The residual's variance and the model's, in ranges of the denoised level.
+    band_sigma, model_band_sigma : ndarray
+        The residual's standard deviation and the model's in each band. NaN for a dead band.
+    histogram, histogram_edges : ndarray
+        The density of the residual over its predicted standard deviation, and the bins' edges.
+    """
+
+    variance_ratio: float
+    correlation: tuple[float, float]
+    ok: bool
+    verdict: str
+    levels: Array = field(repr=False)
+    measured_variance: Array = field(repr=False)
+    model_variance: Array = field(repr=False)
+    band_sigma: Array = field(repr=False)
+    model_band_sigma: Array = field(repr=False)
+    histogram: Array = field(repr=False)
+    histogram_edges: Array = field(repr=False)
+
+
+def _z_score(noisy: Array, denoised: Array, noise: NoiseModel) -> Array:
+    return (noisy - denoised) / np.sqrt(noise._variance(denoised))
+
+
+def _ratio(noisy: Array, denoised: Array, noise: NoiseModel) -> Array:
+    return noisy / denoised
+
+
+@dataclass(frozen=True)
+class _Family:
+    """How one family's residual is shown and judged."""
+
+    standardize: Callable[[Array, Array, NoiseModel], Array]
+    neutral: float
+    least_variance: float  # below this, one event would outweigh everything else
+    raise_it: str
+    lower_it: str
+
+
+_FAMILIES = {
+    "gaussian": _Family(_z_score, 0.0, 0.0, "a larger sigma", "a smaller sigma"),
+    "gamma": _Family(_ratio, 1.0, 0.0, "fewer looks", "more looks"),
+    "poisson": _Family(_z_score, 0.0, 0.5, "a larger gain", "a smaller gain"),
+}
+
+
+def standardized_residual(noisy: Array, denoised: Array, noise: NoiseModel) -> Array:
+    """Return what was removed, scaled so that a good result looks like even noise.
+
+    Parameters
+    ----------
+    noisy, denoised : ndarray
+        Arrays of one shape in the input's units, with bands on axis 0.
+    noise : NoiseModel
+        A complete model.
+
+    Returns
+    -------
+    ndarray
+        For speckle the ratio of the intensities, and 1 where that is undefined. Otherwise the
+        residual over its predicted standard deviation, and 0 where that is undefined.
+    """
+    family = _FAMILIES[noise.family]
+    dtype = np.result_type(denoised.dtype, np.float32)
+    with np.errstate(all="ignore"):
+        pair = (noise._to_working(np.asarray(a, dtype)) for a in (noisy, denoised))
+        result = np.asarray(family.standardize(next(pair), next(pair), noise), dtype)
+    result[~np.isfinite(result)] = family.neutral
+    return result
+
+
+def check_fit(noisy: Array, denoised: Array, noise: NoiseModel) -> FitCheck:
+    """Compare the residual with the noise model.
+
+    Parameters
+    ----------
+    noisy, denoised : ndarray
+        Samples of shape (blocks, bands, y, x) in the input's units, NaN where invalid.
+    noise : NoiseModel
+        A complete model.
+
+    Returns
+    -------
+    FitCheck
+    """
+    family = _FAMILIES[noise.family]
+    block, y, x = pick(occupied(noisy), max(_VALUES // noisy.shape[1], 64))
+
+    def residual_at(down: int, right: int) -> tuple[Array, Array, Array, Array]:
+        """Return the level, residual, model variance and standardised residual, NaN if unused."""
+        rows, columns = noisy.shape[2:]
+        places = (block, np.minimum(y + down, rows - 1), np.minimum(x + right, columns - 1))
+        seen, level = (noise._to_working(spectra(a, places)) for a in (noisy, denoised))
+        variance = noise._variance(level)
+        with np.errstate(all="ignore"):
+            z = (seen - level) / np.sqrt(np.maximum(variance, family.least_variance))
+        # Values passed through untouched, as borders are, hold no residual.
+        z[(seen == level) | ~np.isfinite(z) | (y + down >= rows) | (x + right >= columns)] = np.nan
+        return level, seen - level, variance, np.clip(z, -_OUTLIER, _OUTLIER)
+
+    level, residual, variance, z = residual_at(0, 0)
+    used = np.isfinite(z)
+    correlation = (_correlation(z, residual_at(1, 0)[3]), _correlation(z, residual_at(0, 1)[3]))
+    with np.errstate(invalid="ignore"):
+        band_sigma, model_band_sigma = (
+            np.sqrt(np.where(used, v, 0).sum(axis=1) / used.sum(axis=1))
+            for v in (residual**2, variance)
+        )
+    level, residual, variance, z = level[used], residual[used], variance[used], z[used]
+    expected = variance / np.maximum(variance, family.least_variance)
+    ratio = float(z @ z / expected.sum()) if expected.any() else 0.0
+
+    ranges = int(np.clip(len(z) // 200, 1, _LEVELS))
+    order = np.argsort(level)[len(z) % ranges :].reshape(ranges, -1)
+    levels, measured, model = (
+        v[order].mean(axis=1) if len(z) else np.empty(0) for v in (level, residual**2, variance)
+    )
+    edges = np.linspace(-5, 5, 51)
+    histogram = np.histogram(residual[variance > 0] / np.sqrt(variance[variance > 0]), edges)[0]
+
+    ok = not len(z) or 0.3 < ratio < 1.4
+    verdict = f"The residual has {ratio:.2f} of the model's variance."
+    return FitCheck(
+        ratio, correlation, ok, verdict, levels, measured, model, band_sigma, model_band_sigma,
+        histogram / max(len(z), 1) / np.diff(edges), edges,
+    )  # fmt: skip
+
+
+def _correlation(first: Array, second: Array) -> float:
+    both = np.isfinite(first + second)
+    first, second = first[both], second[both]
+    scale = np.sqrt((first @ first) * (second @ second))
+    return float(first @ second / scale) if scale else 0.0

@@ -1,0 +1,169 @@
+"""Estimating photon counts: gain, offset and read noise."""
+
+import numpy as np
+
+from napari_lowrank._typing import Array
+from napari_lowrank.noise.blocks import flat_blocks
+from napari_lowrank.noise.curve import PARAMETER_COST, Curve, Fit, fit_scale
+from napari_lowrank.noise.evidence import NEGLIGIBLE, Evidence
+from napari_lowrank.noise.models import Poisson
+from napari_lowrank.noise.sampling import occupied, windows
+
+
+def validate(evidence: Evidence, model: Poisson) -> None:
+    """Refuse values below the offset when there is no read noise to put them there."""
+    if model.offset is None or model.read_noise != 0:
+        return
+    lowest = float(np.fmin.reduce(evidence.sample, axis=None))
+    if lowest < model.offset - 1e-6 * max(abs(model.offset), evidence.span):
+        what = f"below the offset of {model.offset:.4g}" if model.offset else "negative"
+        raise ValueError(
+            f"Some values are {what} (the lowest is {lowest:.4g}), and photon counts cannot be. "
+            "Give the offset and read_noise, use Poisson() to estimate them, mask the values if "
+            "they mark missing data, or choose Gaussian noise."
+        )
+
+
+def _lattice(values: Array) -> float | None:
+    """Return the step between the values, if they are evenly spaced."""
+    gaps = np.diff(np.unique(values))
+    if not gaps.size:
+        return None
+    if (values == np.rint(values)).all() and gaps.min() == 1:
+        return 1.0
+    single = gaps[gaps < 1.5 * gaps.min()]
+    steps = gaps / single.mean()
+    if (np.abs(steps - np.rint(steps)) > 0.02 * np.sqrt(steps)).any():
+        return None
+    return float(gaps.sum() / np.rint(steps).sum())
+
+
+def _scatters_as_counts(photons: Array) -> bool:
+    """Test rows of four neighbouring counts against the Poisson law, at every level.
+
+    Given their total, a balanced contrast of equal-rate counts has exactly that total as its
+    variance, however sparse they are.
+    """
+    total = photons.sum(axis=1)
+    lit = np.flatnonzero(total > 0.5)
+    if not lit.size:
+        return False
+    lit = lit[np.argsort(total[lit], kind="stable")]
+    dispersion = np.minimum((photons[lit] @ [1, -1, -1, 1]) ** 2 / total[lit], 12)
+    parts = np.array_split(dispersion, np.clip(lit.size // 200, 1, 5))
+    if total[lit].max() > 4:  # the rare bright places tell most about the law
+        parts.append(dispersion[-max(lit.size // 50, 50) :])
+    return all(abs(part.mean() - 1) < 0.08 + 3 * np.sqrt(2 / part.size) for part in parts) and bool(
+        abs(dispersion.mean() - 1) < 0.06 + 2 * np.sqrt(2 / lit.size)
+    )
+
+
+def whole_counts(evidence: Evidence) -> Poisson | None:
+    """Return the model if the values are evenly spaced and scatter as one photon a step."""
+    sample = evidence.sample
+    shapes = [s for s in ((2, 2), (1, 4), (4, 1)) if (np.array(s) <= sample.shape[2:]).all()]
+    if not shapes or (np.ptp(evidence.values) and _lattice(evidence.values) is None):
+        return None
+    most = max(32_768 // evidence.bands, 32)
+    fours = windows(sample, occupied(sample), shapes[0], most, stride=4 if 1 in shapes[0] else 2)[0]
+    fours = fours[np.isfinite(fours.sum(axis=2))]
+    if not fours.size:
+        return None
+    lowest = float(np.fmin.reduce(sample, axis=None))
+    step = _lattice(np.append(fours[fours > lowest][:: 1 + fours.size // 65_536], lowest))
+    if step is None:
+        return None
+    for offset in sorted({min(lowest, 0.0), lowest}):
+        if _scatters_as_counts((fours - offset) / step):
+            return Poisson(step, offset)
+    return None
+
+
+def _proportional(curve: Curve, origin: float) -> Fit | None:
+    """Fit a variance proportional to the level above `origin`."""
+    above = curve.level - origin
+    if np.mean(above > 0) < 0.9:
+        return None
+    return fit_scale(curve, np.maximum(above, 1e-3 * above.max())[None])[1]
+
+
+def _line(curve: Curve) -> tuple[float, float, Fit]:
+    """Fit ``gain * (level - origin)``. The origin stays at zero unless the data disagree."""
+    lowest = curve.level.min()
+    reach = np.ptp(curve.level) or np.sqrt(curve.variance.mean())
+    margins = reach * np.geomspace(1e-4, 30, 16)
+    for _ in range(2):
+        best, fit = fit_scale(curve, curve.level - lowest + margins[:, None])
+        origin = lowest - margins[best]
+        margins = margins[best] * np.geomspace(0.5, 2, 17)
+    fit = Fit(fit.predicted, fit.cost + PARAMETER_COST)
+    through_zero = _proportional(curve, 0)
+    if through_zero is not None and through_zero.cost <= fit.cost:
+        origin, fit = 0.0, through_zero
+    top = np.argmax(curve.level)
+    return float(fit.predicted[top] / (curve.level[top] - origin)), float(origin), fit
+
+
+def law(evidence: Evidence) -> Fit:
+    """Fit a variance that grows linearly with the level."""
+    return _line(evidence.curve)[2]
+
+
+def _read_variance(evidence: Evidence, gain: float, origin: float) -> float:
+    """Split the variance at dark levels into photon noise, which is skewed, and read noise.
+
+    The variance alone cannot: a higher offset with more read noise gives the same line.
+    """
+    blocks = evidence.blocks.where(flat_blocks(evidence.blocks, 16)[1])
+    second, third = blocks.cumulants()
+    expected = np.maximum(gain * (blocks.level - origin), np.quantile(second, 0.02))
+    scatter = 6 * expected**3 / gain**2 + 18 * expected**2 + gain**2 * expected
+    weight = blocks.values.shape[1] * blocks.independent / scatter
+    found = np.average(expected - third / gain, weights=weight)
+    darkest = np.quantile(expected, 0.03)
+    if found > 3 / np.sqrt(weight.sum()) + 0.25 * darkest:
+        return float(min(found, darkest))
+    return 0.0
+
+
+def estimate(evidence: Evidence, model: Poisson) -> Poisson:
+    """Return the model with the gain measured, and the offset and read noise unless given."""
+    offset, read_noise = model.offset, model.read_noise
+    exact = whole_counts(evidence)
+    if exact is not None and offset in (None, exact.offset) and not read_noise:
+        return exact
+    lowest = float(np.fmin.reduce(evidence.sample, axis=None))
+    if evidence.noise_free:
+        offset = min(lowest, 0) if offset is None else offset
+        return Poisson(NEGLIGIBLE**2 * evidence.span, offset, read_noise)
+    curve = evidence.curve
+    gain, origin, _ = _line(curve)
+    if offset is not None and (read_noise is not None or offset < origin):
+        gain = _gain_given(curve, offset, read_noise or 0.0, gain)
+        return Poisson(gain, offset, read_noise)
+    if offset is not None:
+        read_variance = gain * (offset - origin)
+    elif read_noise is not None:
+        read_variance = read_noise**2
+    else:
+        step = _lattice(evidence.values)
+        if step is not None and origin == 0 <= lowest and 0.92 < gain / step < 1.12:
+            return Poisson(step)
+        read_variance = _read_variance(evidence, gain, origin)
+        if not read_variance and origin < 0 < curve.level.min():
+            read_variance = -gain * origin
+        # Values below the offset take read noise to get there.
+        read_variance = max(read_variance, min(gain * (origin - lowest), gain**2) / 16)
+    if offset is None:
+        offset = origin + read_variance / gain if read_variance else min(origin, lowest)
+        offset = 0.0 if abs(offset) < 1e-9 * evidence.span else offset
+    return Poisson(gain, offset, np.sqrt(read_variance) if read_noise is None else read_noise)
+
+
+def _gain_given(curve: Curve, offset: float, read_noise: float, gain: float) -> float:
+    """Refit the gain with the offset and the read noise held."""
+    above = np.maximum(curve.level - offset, 1e-6 * np.abs(curve.level - offset).max())
+    for _ in range(12):
+        shape = gain * above + read_noise**2
+        gain *= float(fit_scale(curve, shape[None])[1].predicted[0] / shape[0])
+    return gain

@@ -1,0 +1,71 @@
+"""Noise variance measured against level, and robust fits of a law to it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_lowrank._typing import Array
+
+# No real detector follows its law more closely than this, however many pixels there are.
+LAW_TOLERANCE = 0.05
+# What one more free parameter must save in cost to be worth having.
+PARAMETER_COST = 5.0
+
+
+@dataclass(frozen=True)
+class Curve:
+    """One entry for each range of levels in each band."""
+
+    band: Array
+    level: Array
+    square: Array  # the mean squared level
+    variance: Array
+    error: Array  # the relative standard error of `variance`
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A law's variance at each entry of a curve, and its cost, on the scale of chi-squared."""
+
+    predicted: Array
+    cost: float
+
+
+def _loss(z: Array) -> tuple[Array, Array]:
+    """Return the cost and weight of standardised log ratios.
+
+    Scene detail only ever adds variance, so entries above the law are forgiven sooner.
+    """
+    width = np.where(z > 0, 3.0, 12.0)
+    growth = 1 + z * z / width
+    return width * np.log(growth), 1 / growth
+
+
+def fit_scale(curve: Curve, shapes: Array) -> tuple[int, Fit]:
+    """Scale each row of `shapes` to the curve. Return the best row's index and fit."""
+    ratio = np.log(curve.variance / shapes)
+    shift = np.median(ratio[:, curve.error <= np.median(curve.error)], axis=1, keepdims=True)
+    for _ in range(5):
+        weight = _loss((ratio - shift) / curve.error)[1] / curve.error**2
+        shift = np.average(ratio, axis=1, weights=weight, keepdims=True)
+    cost = _loss((ratio - shift) / curve.error)[0].sum(axis=1)
+    best = int(np.argmin(cost))
+    return best, Fit(shapes[best] * np.exp(shift[best]), float(cost[best]))
+
+
+def fit_bands(curve: Curve) -> Fit:
+    """Fit one constant to each band."""
+    _, band = np.unique(curve.band, return_inverse=True)
+    log = np.log(curve.variance)
+    weight = curve.error**-2.0
+    for _ in range(6):
+        shift = (np.bincount(band, weight * log) / np.bincount(band, weight))[band]
+        cost, weight = _loss((log - shift) / curve.error)
+        weight /= curve.error**2
+    return Fit(np.exp(shift), float(cost.sum()))
+
+
+def misfit(curve: Curve, fit: Fit) -> float:
+    """Return the factor by which a quarter of the curve misses the law, beyond its errors."""
+    miss = np.maximum(np.abs(np.log(curve.variance / fit.predicted)) - 2 * curve.error, 0)
+    return float(np.exp(np.quantile(miss, 0.75)))

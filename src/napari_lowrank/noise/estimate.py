@@ -1,0 +1,87 @@
+"""From a sample of the data to a complete noise model."""
+
+import numpy as np
+
+from napari_lowrank._threads import single_threaded_blas
+from napari_lowrank._typing import Array
+from napari_lowrank._warnings import warn
+from napari_lowrank.noise import counts, gaussian, speckle
+from napari_lowrank.noise.curve import PARAMETER_COST, misfit
+from napari_lowrank.noise.evidence import Evidence
+from napari_lowrank.noise.models import MODELS, Gamma, NoiseModel
+
+# Each module has `validate`, `law` and `estimate`. The simplest family comes first.
+_FAMILIES = {"gaussian": gaussian, "gamma": speckle, "poisson": counts}
+# What a family must save in cost, beyond its own parameters, to displace a simpler one.
+_HANDICAP = {"gaussian": 0.0, "gamma": PARAMETER_COST / 2, "poisson": PARAMETER_COST}
+
+
+def fit_noise(sample: Array, noise: str | NoiseModel) -> NoiseModel:
+    """Complete a noise model from the data, and check the data against it.
+
+    Parameters
+    ----------
+    sample : ndarray
+        Floats of shape (blocks, bands, y, x) in the input's units, NaN where invalid.
+    noise : str or NoiseModel
+        "auto", a family's name, or a model whose missing fields are to be measured.
+
+    Returns
+    -------
+    NoiseModel
+        A model with nothing left to estimate.
+
+    Raises
+    ------
+    ValueError
+        If the name is unknown, the data contradicts the model, or there is too little data.
+    """
+    if not isinstance(noise, NoiseModel) and not (
+        isinstance(noise, str) and noise in ("auto", *MODELS)
+    ):
+        raise (ValueError if isinstance(noise, str) else TypeError)(
+            f"noise is {noise!r}. Choose one of {('auto', *MODELS)}, or give a model such as "
+            "Gaussian(sigma=0.1)."
+        )
+    evidence = Evidence(sample)
+    if isinstance(noise, NoiseModel):
+        _FAMILIES[noise.family].validate(evidence, noise)
+        if noise._complete:
+            return noise
+    if not evidence.values.size:
+        raise evidence.too_small()
+    with single_threaded_blas():
+        if noise == "auto":
+            noise = _choose(evidence)
+        if isinstance(noise, str):
+            noise = (
+                Gamma(scale=speckle.detect_scale(evidence)) if noise == "gamma" else MODELS[noise]()
+            )
+            _FAMILIES[noise.family].validate(evidence, noise)
+        return noise if noise._complete else _FAMILIES[noise.family].estimate(evidence, noise)
+
+
+def _choose(evidence: Evidence) -> str | NoiseModel:
+    """Return the family whose law fits best, or a model where the data show more than that."""
+    if (exact := counts.whole_counts(evidence)) is not None:
+        return exact
+    if evidence.noise_free:
+        return "gaussian"
+    if speckle.is_db(evidence):
+        return Gamma(scale="db")
+    fits = {name: fit for name, family in _FAMILIES.items() if (fit := family.law(evidence))}
+    best, second = sorted(fits, key=lambda name: fits[name].cost + _HANDICAP[name])[:2]
+    factor = misfit(evidence.curve, fits[best])
+    apart = np.ptp(np.log(fits[best].predicted / fits[second].predicted))
+    if factor > 1.4:
+        warn(
+            f"No noise model fits well. The closest, {MODELS[best]()}, misses the measured "
+            f"variance by a factor of {factor:.1f} or more at some levels. Denoise the data before "
+            "any gamma curve, compression or resampling, or choose the model yourself."
+        )
+    elif abs(fits[second].cost - fits[best].cost) < PARAMETER_COST / 2 and apart > 0.3:
+        warn(
+            f"{MODELS[best]()} and {MODELS[second]()} fit the data about equally well, and the "
+            f'first is used. If the detector gives the second, choose noise="{second}".'
+        )
+    return best

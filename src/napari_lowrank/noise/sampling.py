@@ -1,0 +1,61 @@
+"""Bounded, repeatable subsets of a (blocks, bands, y, x) sample."""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from napari_lowrank._typing import Array, Mask
+
+
+def choose(count: int, most: int) -> Array:
+    """Return at most `most` sorted indices below `count`, the same on every call.
+
+    One is drawn from each of `most` equal stretches: a fixed stride could beat with the scene.
+    """
+    if count <= most:
+        return np.arange(count)
+    edges = np.arange(most + 1) * count // most
+    return np.random.default_rng(0).integers(edges[:-1], edges[1:])
+
+
+def occupied(sample: Array) -> Mask:
+    """Mark the (blocks, y, x) pixels that hold data, judging by a few bands where they tell."""
+    found: Mask = np.isfinite(sample[:, choose(sample.shape[1], 6)]).any(axis=1)
+    return found if found.any() else np.isfinite(sample).any(axis=1)
+
+
+def pick(where: Mask, most: int) -> tuple[Array, ...]:
+    """Return the coordinates of at most `most` marked places."""
+    places = np.flatnonzero(where)
+    return np.unravel_index(places[choose(len(places), most)], where.shape)
+
+
+def spectra(sample: Array, places: tuple[Array, ...]) -> Array:
+    """Return the (bands, pixels) values at these (block, y, x) places, as float64."""
+    block, y, x = places
+    return np.ascontiguousarray(sample[block, :, y, x].T, dtype=np.float64)
+
+
+def windows(
+    sample: Array, where: Mask, shape: tuple[int, int], most: int, *, stride: int
+) -> tuple[Array, float]:
+    """Return (bands, at most `most`, height x width) windows whose corners are marked.
+
+    The second value is the share of them that is independent, which overlap lowers.
+    """
+    grid = np.s_[..., :: min(stride, shape[0]), :: min(stride, shape[1]), :, :]
+    marked = sliding_window_view(where, shape, axis=(1, 2))[grid]
+    block, y, x = pick(marked[..., 0, 0] & marked[..., -1, -1], most)
+    found = sliding_window_view(sample, shape, axis=(2, 3))[grid][block, :, y, x]
+    found = np.ascontiguousarray(found.swapaxes(0, 1), dtype=np.float64)
+    size = shape[0] * shape[1]
+    share = min(1.0, np.count_nonzero(where) / max(len(block) * size, 1))
+    return found.reshape(sample.shape[1], len(block), size), share
+
+
+def some_values(sample: Array, most: int) -> Array:
+    """Return about `most` of the finite values, as float64."""
+    values = sample.flat[choose(sample.size, most)]
+    if np.count_nonzero(np.isfinite(values)) < values.size / 8:
+        values = sample[np.isfinite(sample)]
+        values = values[choose(values.size, most)]
+    return values[np.isfinite(values)].astype(np.float64)
