@@ -6,7 +6,7 @@ photons for counts. Methods with a leading underscore are shared within the pack
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -32,6 +32,10 @@ class NoiseModel(ABC):
 
     family: ClassVar[str]
     _nonnegative: ClassVar[bool]
+    # The risk estimates made for this family, the preferred one first. SURE is not listed.
+    _risks: ClassVar[tuple[str, ...]] = ()
+    # Whether the variance follows the signal, and so is unknown even when the level is given.
+    _signal_dependent: ClassVar[bool] = True
 
     def _parameters(self) -> dict[str, Any]:
         """Return the constructor's arguments as plain Python values."""
@@ -82,6 +86,48 @@ class NoiseModel(ABC):
     def _variance_estimate(self, observed: Array) -> Array:
         """Return an unbiased estimate of each entry's variance, in working units."""
 
+    @property
+    def _risk_obstacle(self) -> str | None:
+        """Why the family's own risk estimates do not hold at this level, if they do not."""
+        return None
+
+    @property
+    def _per_band(self) -> bool:
+        """Whether the level is given band by band."""
+        return False
+
+    @property
+    @abstractmethod
+    def _has_level(self) -> bool:
+        """Whether the variance is known as a function of the signal."""
+
+    @abstractmethod
+    def _trial(self) -> "NoiseModel":
+        """Return a model with a level, from which to start estimating the true one."""
+
+    @abstractmethod
+    def _corrected(self, ratio: float) -> "NoiseModel":
+        """Return the model for data whose variance is `ratio` times `_variance_estimate`."""
+
+    def _check_lowest(self, lowest: float) -> None:  # noqa: B027  (most values are possible)
+        """Raise ValueError if the data's lowest value, in its own units, is impossible."""
+
+    def _possible(self, observed: Array) -> Mask | bool:
+        """Mark the entries, in working units, that have a likelihood."""
+        return True
+
+    @abstractmethod
+    def _natural(self, mean: Array) -> Array:
+        """Return the exponential family's natural parameter at a level in working units."""
+
+    @abstractmethod
+    def _kl(self, mean: Array, other: Array) -> Array:
+        """Return the Kullback-Leibler divergence KL(mean || other) of each entry.
+
+        With the observed data as `mean`, it is minus the log-likelihood of `other`, plus a
+        term that depends on the data alone.
+        """
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Gaussian(NoiseModel):
@@ -103,6 +149,7 @@ class Gaussian(NoiseModel):
 
     family: ClassVar[str] = "gaussian"
     _nonnegative: ClassVar[bool] = False
+    _signal_dependent: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         if self.sigma is None:
@@ -139,6 +186,26 @@ class Gaussian(NoiseModel):
     def _variance_estimate(self, observed: Array) -> Array:
         return self._variance(observed)
 
+    @property
+    def _per_band(self) -> bool:
+        return np.ndim(self.sigma) > 0
+
+    @property
+    def _has_level(self) -> bool:
+        return self.sigma is not None
+
+    def _trial(self) -> "Gaussian":
+        return Gaussian(1.0)
+
+    def _corrected(self, ratio: float) -> "Gaussian":
+        return Gaussian(self.sigma * ratio**0.5)
+
+    def _natural(self, mean: Array) -> Array:
+        return mean / self._variance(mean)
+
+    def _kl(self, mean: Array, other: Array) -> Array:
+        return np.square(mean - other) / (2 * self._variance(mean))
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Gamma(NoiseModel):
@@ -166,6 +233,7 @@ class Gamma(NoiseModel):
 
     family: ClassVar[str] = "gamma"
     _nonnegative: ClassVar[bool] = True
+    _risks: ClassVar[tuple[str, ...]] = ("sukls", "gsure")
 
     def __post_init__(self) -> None:
         if self.looks is not None:
@@ -229,6 +297,44 @@ class Gamma(NoiseModel):
         assert self.looks is not None
         return np.square(observed) / (self.looks + 1)
 
+    @property
+    def _risk_obstacle(self) -> str | None:
+        if self.looks is None or self.looks > 2:
+            return None
+        return f"SUKLS and GSURE need more than 2 looks, and looks is {self.looks:.3g}"
+
+    @property
+    def _has_level(self) -> bool:
+        return self.looks is not None
+
+    def _trial(self) -> "Gamma":
+        return replace(self, looks=1.0)
+
+    def _corrected(self, ratio: float) -> "Gamma":
+        assert self.looks is not None
+        # The variance estimate stays finite as looks tends to 0, so a ratio can overshoot.
+        return replace(self, looks=max((self.looks + 1) / ratio - 1, self.looks / 10))
+
+    def _check_lowest(self, lowest: float) -> None:
+        if lowest < 0 and self.scale != "db":
+            raise ValueError(
+                f"The data goes down to {lowest:.4g}, but an {self.scale} cannot be negative. "
+                'If it is in decibels, use Gamma(scale="db"). If the value marks missing data, '
+                "replace it with NaN."
+            )
+
+    def _possible(self, observed: Array) -> Mask:
+        return observed > 0
+
+    def _natural(self, mean: Array) -> Array:
+        assert self.looks is not None
+        return -self.looks / mean
+
+    def _kl(self, mean: Array, other: Array) -> Array:
+        assert self.looks is not None
+        ratio = mean / other
+        return self.looks * (ratio - np.log(ratio) - 1)
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Poisson(NoiseModel):
@@ -254,6 +360,7 @@ class Poisson(NoiseModel):
 
     family: ClassVar[str] = "poisson"
     _nonnegative: ClassVar[bool] = True
+    _risks: ClassVar[tuple[str, ...]] = ("pukla", "pure")
 
     def __post_init__(self) -> None:
         default = None if self.gain is None else 0.0
@@ -298,6 +405,37 @@ class Poisson(NoiseModel):
 
     def _variance_estimate(self, observed: Array) -> Array:
         return observed + self._read_variance
+
+    @property
+    def _has_level(self) -> bool:
+        return self.gain is not None
+
+    def _trial(self) -> "Poisson":
+        return replace(self, gain=1.0)
+
+    def _corrected(self, ratio: float) -> "Poisson":
+        assert self.gain is not None
+        return replace(self, gain=self.gain * ratio)
+
+    def _check_lowest(self, lowest: float) -> None:
+        if lowest < (self.offset or 0) and not self.read_noise:
+            cause = f"below the offset {self.offset:.4g}" if self.offset else "negative"
+            raise ValueError(
+                f"The data goes down to {lowest:.4g}, but without read noise counts cannot be "
+                f"{cause}. Give the camera's offset and read_noise, or use Gaussian noise if a "
+                "background was subtracted."
+            )
+
+    # Counts with read noise, raised by its variance, have a Poisson law's mean and variance.
+    # The two methods below use that law.
+
+    def _natural(self, mean: Array) -> Array:
+        return np.log(self._variance(mean))
+
+    def _kl(self, mean: Array, other: Array) -> Array:
+        rate, other_rate = np.maximum(mean + self._read_variance, 0), self._variance(other)
+        ratio = np.divide(rate, other_rate, out=np.ones_like(other_rate), where=rate > 0)
+        return rate * np.log(ratio) + other_rate - rate
 
 
 MODELS: dict[str, type[NoiseModel]] = {model.family: model for model in (Gaussian, Gamma, Poisson)}

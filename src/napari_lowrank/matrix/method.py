@@ -1,0 +1,135 @@
+"""The choice of shrinker, risk and active set, and which choices suit which noise."""
+
+from dataclasses import dataclass
+from numbers import Integral
+
+import numpy as np
+
+from napari_lowrank.noise.models import NoiseModel
+
+SHRINKERS = ("weights", "soft", "pca", "optimal")
+RISKS = ("auto", "sure", "gsure", "sukls", "pure", "pukla")
+ACTIVE_SETS = ("auto", "bulk_edge", "aic", "hard_threshold", "all")
+
+# The shrinkers that minimise a risk. The others only report it.
+_TUNED = ("weights", "soft")
+# Rules that are derived for noise of one variance throughout.
+_FOR_WHITE_NOISE = ("optimal", "sure", "bulk_edge", "hard_threshold")
+
+
+@dataclass(frozen=True)
+class Method:
+    """How to shrink singular values. `denoise_matrix` describes the fields."""
+
+    shrinker: str = "weights"
+    risk: str = "auto"
+    active_set: str | int = "auto"
+    whiten: bool = True
+    probes: int = 0
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        for name, known in (("shrinker", SHRINKERS), ("risk", RISKS)):
+            value = getattr(self, name)
+            if not isinstance(value, str) or value not in known:
+                raise ValueError(f"{name} is {value!r}. Choose one of {known}.")
+        if _is_whole(self.active_set, least=1):
+            object.__setattr__(self, "active_set", int(self.active_set))
+        elif not isinstance(self.active_set, str) or self.active_set not in ACTIVE_SETS:
+            raise ValueError(
+                f"active_set is {self.active_set!r}. Choose one of {ACTIVE_SETS}, or a rank of "
+                "1 or more."
+            )
+        if not isinstance(self.whiten, bool | np.bool_):
+            raise TypeError(f"whiten is {self.whiten!r}. Give True or False.")
+        for name in ("probes", "seed"):
+            if not _is_whole(value := getattr(self, name), least=0):
+                raise ValueError(f"{name} is {value!r}. Give a whole number, 0 or more.")
+
+    def check(self, noise: NoiseModel) -> None:
+        """Raise ValueError, saying what would work, if this has no meaning for `noise`."""
+        if not self.whiten and noise._per_band:
+            raise ValueError(
+                "whiten=False needs one sigma for all the data, and this model has one per band. "
+                "Use whiten=True, or give one sigma."
+            )
+        for name, valid in _valid(noise, self.whiten).items():
+            value = getattr(self, name)
+            if isinstance(value, int) or value in valid:
+                continue
+            fix = f"Choose {name} from {valid}"
+            if value in _FOR_WHITE_NOISE:
+                cause = "it needs the same noise variance everywhere"
+                fix += ", or use whiten=True"
+            elif name == "shrinker":
+                cause = f"it minimises a risk, but {noise._risk_obstacle}"
+                fix += ", or use whiten=True"
+            elif value in noise._risks:
+                cause = str(noise._risk_obstacle)
+            else:
+                cause = "it is made for another family of noise"
+            raise ValueError(f"{name}={value!r} does not suit {noise!r}: {cause}. {fix}.")
+        if self.probes and self.risk_for(noise) not in ("gsure", "pure", "pukla"):
+            raise ValueError(
+                f"probes is {self.probes}, but only the risks 'gsure', 'pure' and 'pukla' have a "
+                "Monte Carlo form. Choose one of them, or leave probes at 0."
+            )
+
+    def needs_entries(self, noise: NoiseModel) -> bool:
+        """Return whether the weights depend on more than the whitened singular values."""
+        return self.searches_likelihood(noise) or self.searches_risk(noise)
+
+    def searches_risk(self, noise: NoiseModel) -> bool:
+        """Return whether the shrinker is tuned by a risk that is a sum over entries."""
+        return self.shrinker in _TUNED and self.risk_for(noise) != "sure"
+
+    def searches_likelihood(self, noise: NoiseModel) -> bool:
+        """Return whether the active set takes the greedy search over the likelihood."""
+        return (
+            noise._signal_dependent and self.active_set_for(_is_white(noise, self.whiten)) == "aic"
+        )
+
+    def risk_for(self, noise: NoiseModel) -> str | None:
+        """Return the risk with "auto" resolved, or None if no risk estimate holds."""
+        if self.risk != "auto":
+            return self.risk
+        if _is_white(noise, self.whiten):
+            return "sure"
+        return None if noise._risk_obstacle else noise._risks[0]
+
+    def active_set_for(self, white: bool) -> str | int:
+        """Return the active set with "auto" resolved, for noise that is white or is not."""
+        if self.active_set != "auto":
+            return self.active_set
+        if self.shrinker == "soft":  # The threshold makes its own selection.
+            return "all"
+        return "bulk_edge" if white else "aic"
+
+
+def choices(
+    noise: NoiseModel, shrinker: str = "weights", whiten: bool = True
+) -> dict[str, tuple[str, ...]]:
+    """Return the shrinkers, risks and active sets to offer for a model.
+
+    A rank is always a valid active set too. A shrinker that minimises no risk is offered only
+    "auto", because no other risk would change its result.
+    """
+    valid = _valid(noise, whiten)
+    return valid if shrinker in _TUNED else {**valid, "risk": ("auto",)}
+
+
+def _valid(noise: NoiseModel, whiten: bool) -> dict[str, tuple[str, ...]]:
+    own_risks = () if noise._risk_obstacle else noise._risks
+    barred = set(RISKS) - {"auto", "sure", *own_risks}
+    if not _is_white(noise, whiten):
+        barred.update(_FOR_WHITE_NOISE, () if own_risks else _TUNED)
+    known = {"shrinker": SHRINKERS, "risk": RISKS, "active_set": ACTIVE_SETS}
+    return {name: tuple(v for v in values if v not in barred) for name, values in known.items()}
+
+
+def _is_white(noise: NoiseModel, whiten: bool) -> bool:
+    return whiten or not noise._signal_dependent
+
+
+def _is_whole(value: object, least: int) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least
