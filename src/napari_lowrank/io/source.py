@@ -18,6 +18,7 @@ Shape = tuple[int, ...]
 Window = tuple[slice, ...]
 """One slice an axis, each with a start, a stop and a positive step inside the array."""
 
+CHOOSE = "Choose one with read(path, variable=...), or --variable on the command line."
 CHUNK_BYTES = 32 * 2**20
 PIECE_LIMIT = 2 * 2**30
 """The most bytes that are decoded in one piece, where a format allows nothing smaller."""

@@ -12,7 +12,7 @@ import numpy as np
 
 from napari_lowrank._progress import Progress, Steps, portion
 from napari_lowrank.io.metadata import RECORD, fitted, from_record, to_record
-from napari_lowrank.io.source import Shape, Source, Thinned, Wrapped, as_dask, grow
+from napari_lowrank.io.source import CHOOSE, Shape, Source, Thinned, Wrapped, as_dask, grow
 from napari_lowrank.io.staging import is_store, staged
 from napari_lowrank.io.streaming import is_dask, stream
 from napari_lowrank.io.values import Opened, calibrated
@@ -55,6 +55,7 @@ def stream_to_zarr(
         Ten times a second. Closing the generator cancels the work and removes what it wrote.
     """
     import zarr
+    from zarr.codecs import BloscCodec
     from zarr.storage import LocalStore
 
     path = Path(path).expanduser().resolve()
@@ -75,7 +76,7 @@ def stream_to_zarr(
                 shape=array.shape,
                 dtype=np.dtype(array.dtype).newbyteorder("="),
                 chunks=_stored_chunk(array, axes),
-                compressors=zarr.codecs.BloscCodec(cname="lz4", shuffle="shuffle"),
+                compressors=BloscCodec(cname="lz4", shuffle="shuffle"),
                 config={"write_empty_chunks": True},
             )
             stage = "Writing overviews" if level else "Writing"
@@ -135,7 +136,7 @@ def _level_names(group: Any, variable: str | None, path: Path) -> list[str]:
     names = sorted(name for name, item in members if isinstance(item, zarr.Array) and item.ndim > 1)
     if len(names) != 1:
         raise ValueError(
-            f"{path} holds several images: {', '.join(names)}. Choose one with `variable`."
+            f"{path} holds several images: {', '.join(names)}. {CHOOSE}"
             if names
             else f"{path} holds no array of two or more axes."
         )

@@ -116,10 +116,10 @@ def _copy(array: Any, delivery: _Delivery) -> None:
 
 def _tasks(array: Any) -> tuple[dict[Any, Any], dict[Any, Window]]:
     """Return an array's task graph, and the window that each of its chunks' keys fills."""
-    import dask
+    from dask.base import optimize
     from dask.core import flatten
 
-    (array,) = dask.optimize(array)
+    (array,) = optimize(array)
     edges = (pairwise(np.cumsum((0, *sizes)).tolist()) for sizes in array.chunks)
     places = product(*([slice(start, stop, 1) for start, stop in axis] for axis in edges))
     keys = flatten(array.__dask_keys__())

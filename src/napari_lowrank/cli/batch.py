@@ -1,0 +1,117 @@
+"""Run the jobs in turn, report on each, and let one fail without stopping the rest."""
+
+import argparse
+import errno
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TextIO
+
+from tqdm import tqdm
+
+from napari_lowrank._progress import Progress, finish
+from napari_lowrank.cli.arguments import UsageError, chosen_noise, chosen_options
+from napari_lowrank.cli.job import Settings, run_job
+from napari_lowrank.cli.plan import Job, plan
+from napari_lowrank.io.files import local_path, open_image
+
+_BAR = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
+
+
+def run_batch(arguments: argparse.Namespace) -> int:
+    """Carry out `napari-lowrank denoise`, and return its exit status."""
+    mask = None
+    if arguments.mask:
+        try:
+            open_image(mask := local_path(arguments.mask))
+        except (OSError, ValueError) as error:
+            raise UsageError(f"--mask: {error}") from None
+    settings = Settings(
+        noise=chosen_noise(arguments),
+        options=chosen_options(arguments),
+        variable=arguments.variable,
+        mask=mask,
+        overwrite=arguments.overwrite,
+        on_cluster=arguments.scheduler is not None,
+    )
+    jobs = plan(
+        arguments.inputs, arguments.output, kind=arguments.format, plot=arguments.plot, mask=mask
+    )
+    with _cluster(arguments.scheduler):
+        failed = [
+            job.source.name
+            for number, job in enumerate(jobs, 1)
+            if not _attempt(job, settings, f"[{number}/{len(jobs)}]")
+        ]
+    if failed and len(jobs) > 1:
+        print(f"{len(failed)} of {len(jobs)} images failed: {', '.join(failed)}", file=sys.stderr)
+    return 1 if failed else 0
+
+
+@contextmanager
+def _cluster(address: str | None) -> Iterator[None]:
+    """Make the scheduler at `address` the one that dask computes on."""
+    if address is None:
+        yield
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise UsageError(
+            "--scheduler needs dask.distributed. Run: pip install 'dask[distributed]'"
+        ) from None
+    try:
+        client = Client(address)
+    except (OSError, ValueError) as error:
+        raise UsageError(
+            f"No dask scheduler answers at {address} ({error}). Check the address, as in "
+            "tcp://HOST:8786, and that the scheduler is running."
+        ) from None
+    with client:
+        if not client.nthreads():
+            print(f"{address} has no workers yet. Waiting for one.", file=sys.stderr)
+            client.wait_for_workers(1)
+        yield
+
+
+def _attempt(job: Job, settings: Settings, count: str) -> bool:
+    """Run one job under a progress bar, and return whether it succeeded."""
+
+    def say(message: str, stream: TextIO | None = None) -> None:
+        stream = stream or sys.stdout
+        tqdm.write(f"{job.source.name}: {message}", file=stream)
+        stream.flush()
+
+    def show_warning(message: Warning | str, *_: object, **__: object) -> None:
+        say(f"warning: {message}", sys.stderr)
+
+    def show_progress(progress: Progress) -> None:
+        bar.set_postfix_str(progress.stage, refresh=False)
+        bar.update(min(progress.fraction, 1) - bar.n)
+
+    title = f"{count} {job.source.name[:30]}"
+    with (
+        tqdm(desc=title, total=1, bar_format=_BAR, leave=False, disable=None, miniters=0) as bar,
+        warnings.catch_warnings(),  # Entering it lets each file repeat an earlier one's warning.
+    ):
+        warnings.showwarning = show_warning
+        try:
+            finish(run_job(job, settings, say), show_progress)
+        except Exception as error:
+            say(f"error: {_explain(error, job)}", sys.stderr)
+            return False
+    return True
+
+
+def _explain(error: Exception, job: Job) -> str:
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        return (
+            f"There is no room for {job.output} ({error.strerror}). "
+            "Free some space, and run the same command again."
+        )
+    if isinstance(error, MemoryError):
+        return "Memory ran out. Set NAPARI_LOWRANK_THREADS lower, to hold fewer tiles at a time."
+    if isinstance(error, OSError | ValueError | TypeError):
+        return str(error)
+    return f"{type(error).__name__}: {error}"

@@ -1,0 +1,325 @@
+"""Read and write images, whatever their format."""
+
+import math
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_lowrank._progress import Steps, finish
+from napari_lowrank.io import envi, matlab, npy, store, tiff
+from napari_lowrank.io.metadata import Metadata, check_fit, fitted
+from napari_lowrank.io.raster import Raster
+from napari_lowrank.io.source import (
+    PIECE_LIMIT,
+    Source,
+    Window,
+    Wrapped,
+    as_dask,
+    chunk_shape,
+    in_words,
+    windows,
+)
+from napari_lowrank.io.staging import is_store
+from napari_lowrank.io.streaming import is_dask
+from napari_lowrank.io.values import Opened
+
+LAZY_ABOVE = 256 * 2**20
+"""Images of more bytes than this are read lazily."""
+
+SUFFIXES = {
+    "envi": (*envi.DATA_SUFFIXES, ".hdr"),
+    "tiff": (".tif", ".tiff"),
+    "npy": (".npy",),
+    "matlab": (".mat",),
+    "zarr": (".zarr",),
+}
+"""The endings that choose each format for writing. The first is the usual one."""
+
+
+def read(
+    path: str | os.PathLike[str], *, variable: str | None = None, lazy: bool | None = None
+) -> Raster:
+    """Read an ENVI, GeoTIFF, TIFF, MATLAB, npy or zarr image.
+
+    Gains, offsets and scale factors in the file are applied. Complex values become intensity.
+
+    Parameters
+    ----------
+    path : path-like
+        A local file, or a zarr store's folder. For ENVI, the header or the data file.
+    variable : str, optional
+        Which image to read, where a MATLAB file, a zarr group or a TIFF holds several.
+    lazy : bool, optional
+        True gives a dask array and False a NumPy array. By default, images over 256 MiB are lazy.
+
+    Returns
+    -------
+    Raster
+        `data` is (y, x) or (band, y, x), except that npy and zarr keep their own order.
+
+    Raises
+    ------
+    FileNotFoundError
+        If the file, or an ENVI header's data file, is missing.
+    ValueError
+        If the file is damaged, cut short, ambiguous or too large to decode.
+
+    Examples
+    --------
+    >>> path = getfixture("tmp_path") / "cube.hdr"
+    >>> write(path, np.ones((2, 4, 5), "float32"), metadata={"wavelengths": [550, 660]})
+    >>> raster = read(path)
+    >>> raster.shape, raster.metadata
+    ((2, 4, 5), {'wavelengths': [550.0, 660.0]})
+    """
+    (source, metadata), *_ = open_image(path, variable)
+    if lazy or (lazy is None and source.nbytes > LAZY_ABOVE):
+        return Raster(as_dask(source), metadata)
+    return Raster(load(source, path), metadata)
+
+
+def load(source: Source, path: str | os.PathLike[str]) -> Any:
+    """Return all of a source as a NumPy array, if memory allows."""
+    import psutil
+
+    if source.nbytes > max(free := psutil.virtual_memory().available, LAZY_ABOVE):
+        raise ValueError(
+            f"{path} decodes to {in_words(source.nbytes)}, and {in_words(free)} of memory is free. "
+            "Read it with lazy=True."
+        )
+    values = np.empty(source.shape, source.dtype)
+    for window in windows(source.shape, chunk_shape(source)):
+        values[window] = source[window]
+    return values
+
+
+def local_path(path: str | os.PathLike[str]) -> Path:
+    """Return an absolute path, and refuse what GDAL or zarr would take for an address."""
+    text = os.fspath(path)
+    if re.match(r"[a-z][\w+.:-]+://|/+vsi[a-z0-9_]+[/?]", text, re.IGNORECASE):
+        raise ValueError(f"{text} is not a local path. Download the file, and give its path.")
+    return Path(text).expanduser().absolute()
+
+
+def detect_format(path: Path) -> str | None:
+    """Return the format of an existing file or store, going by its content where it can."""
+    if not path.is_file():
+        return "zarr" if is_store(path) else None
+    with path.open("rb") as file:
+        start = file.read(8)
+    suffix = path.suffix.lower()
+    if suffix == ".hdr":
+        return "envi"
+    if start.startswith(b"\x93NUMPY"):
+        return "npy"
+    if suffix == ".mat" or start.startswith(b"MATLAB "):
+        return "matlab"
+    if envi.find_header(path):  # Before TIFF: raw values can begin with its four bytes.
+        return "envi"
+    return "tiff" if start.startswith(tiff.MAGIC) else None
+
+
+class _Plane(Source):
+    """The only band of a cube."""
+
+    def __init__(self, cube: Source):
+        super().__init__(cube.shape[1:], cube.dtype, cube.block[1:])
+        self._cube = cube
+
+    def read(self, window: Window) -> Any:
+        return self._cube.read((slice(0, 1, 1), *window))[0]
+
+
+def open_image(path: str | os.PathLike[str], variable: str | None = None) -> list[Opened]:
+    """Open an image without reading its values. Only a zarr store has more than one level."""
+    path = local_path(path)
+    if not path.exists():
+        raise FileNotFoundError(f"{path} does not exist.")
+    kind = detect_format(path)
+    if kind is None:
+        raise ValueError(_unknown(path))
+    if variable is not None and kind in ("envi", "npy"):
+        raise ValueError(f"{path} holds one image, so leave out `variable` ({variable!r}).")
+    try:
+        levels = _open(path, kind, variable)
+    except Exception as error:
+        # Libraries answer a damaged file with any exception, and seldom name the file.
+        system = isinstance(error, OSError) and error.errno is not None
+        if (
+            system
+            or isinstance(error, Warning | ImportError)
+            or str(path.parent / path.stem) in str(error)
+        ):
+            raise
+        raise ValueError(
+            f"{path} cannot be read as {kind} ({type(error).__name__}: {error}). "
+            "It may be damaged: copy or export it again."
+        ) from error
+
+    source, metadata = levels[0]
+    _check_image(source, str(path))
+    piece = math.prod(map(min, source.block, source.shape)) * source.dtype.itemsize
+    if piece > PIECE_LIMIT:
+        raise ValueError(
+            f"{path} is compressed in pieces of {in_words(piece)}, and at most "
+            f"{in_words(PIECE_LIMIT)} is decoded at once. Save it in smaller tiles or chunks."
+        )
+    always_banded = kind in ("envi", "tiff") and "axis_labels" not in metadata
+    if always_banded and source.shape[0] == 1:
+        return [(_Plane(source), metadata)]
+    return levels
+
+
+def _open(path: Path, kind: str, variable: str | None) -> list[Opened]:
+    match kind:
+        case "envi":
+            return [envi.open_envi(path)]
+        case "tiff":
+            return [tiff.open_tiff(path, variable)]
+        case "matlab":
+            return [matlab.open_matlab(path, variable)]
+        case "npy":
+            return [npy.open_npy(path)]
+    return store.open_store(path, variable)
+
+
+def _unknown(path: Path) -> str:
+    if path.is_dir():
+        return f"{path} is a folder, and not a zarr store. Give the path of a file in it."
+    if path.suffix.lower() in SUFFIXES["tiff"] + SUFFIXES["npy"]:
+        return f"{path} does not begin as a {path.suffix} file does. Copy or export it again."
+    return (
+        f"{path} is not a TIFF, MATLAB or npy file, and has no ENVI header ({path.stem}.hdr) "
+        "beside it. Add the header, or convert the file to one of these formats."
+    )
+
+
+def _check_image(array: Any, name: str) -> None:
+    dtype = np.dtype(array.dtype)
+    if dtype.kind not in "biufc" or dtype.char in "gG":
+        raise ValueError(f"{name} holds values of type {dtype}. Give numbers of up to 64 bits.")
+    if len(array.shape) < 2 or not all(size > 0 for size in array.shape):
+        raise ValueError(
+            f"{name} has shape {array.shape}. An image needs two or more axes of known size, "
+            "none of them empty."
+        )
+
+
+def write(
+    path: str | os.PathLike[str],
+    data: Any,
+    *,
+    like: Raster | None = None,
+    metadata: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Write an image. A write that fails leaves no partial file, and the old file whole.
+
+    Parameters
+    ----------
+    path : path-like
+        The ending chooses the format: .hdr, .img, .dat, .raw, .bin, .bsq, .bil or .bip for ENVI;
+        .tif or .tiff for GeoTIFF; .mat; .npy; .zarr.
+    data : array_like or Raster
+        (y, x) or (band, y, x); all formats but ENVI take further leading axes. A dask array is
+        computed chunk by chunk. Masked values are written as nodata.
+    like : Raster, optional
+        The image whose wavelengths, nodata and georeferencing to keep. By default, `data`
+        itself if it is a Raster.
+    metadata : dict, optional
+        Keys to add to those of `like`, or to replace them. None as a value removes the key.
+    overwrite : bool
+        Replace an existing file.
+
+    Raises
+    ------
+    FileExistsError
+        If the file exists and `overwrite` is false.
+    ValueError
+        If the format cannot hold the image, or the metadata does not fit its shape.
+    """
+    if like is not None and not isinstance(like, Raster):
+        raise TypeError(f"like is a {type(like).__name__}. Give a Raster, or pass metadata=.")
+    if isinstance(data, Raster):
+        data, like = data.data, like or data
+    combined = {**(like.metadata if like else {}), **(metadata or {})}
+    finish(write_steps(path, data, combined, overwrite=overwrite))
+
+
+def output_format(path: Path) -> str:
+    """Return the format that the ending of `path` stands for."""
+    for kind, suffixes in SUFFIXES.items():
+        if path.suffix.lower() in suffixes:
+            return kind
+    raise ValueError(
+        f"The ending of {path} names no format. Use .hdr or .img (ENVI), .tif, .mat, .npy or .zarr."
+    )
+
+
+def write_steps(
+    path: str | os.PathLike[str], data: Any, metadata: Mapping[str, Any], *, overwrite: bool = False
+) -> Steps[None]:
+    """Do the work of `write`, with progress."""
+    path = local_path(path)
+    kind = output_format(path)
+    array = as_array(data)
+    _check_image(array, "The image")
+    array, kept = _unmasked(array, fitted(metadata, np.dtype(array.dtype)))
+    if kind == "zarr":
+        return store.stream_to_zarr(
+            array, path, metadata=kept, multiscale=False, overwrite=overwrite
+        )
+    if kind == "npy":
+        return npy.write_npy(path, array, kept, overwrite=overwrite)
+
+    array, kept = _y_and_x_last(array, kept)
+    if kind == "tiff":
+        return tiff.write_tiff(path, array, kept, overwrite=overwrite)
+    check_fit(kept, (1, *array.shape)[-3:])
+    if kind == "matlab":
+        return matlab.write_matlab(path, array, kept, overwrite=overwrite)
+    if array.ndim > 3:
+        raise ValueError(
+            f"ENVI holds (band, y, x), and the image has shape {array.shape}. "
+            "Save one cube at a time, or save as TIFF or zarr."
+        )
+    return envi.write_envi(
+        path, array if array.ndim == 3 else array[None], kept, overwrite=overwrite
+    )
+
+
+def as_array(data: Any) -> Any:
+    """Return a NumPy or a dask array, without loading what is on disk."""
+    if hasattr(data, "dims"):  # xarray
+        data = data.data
+    if is_dask(data) or isinstance(data, np.ndarray):
+        return data
+    if all(hasattr(data, name) for name in ("shape", "dtype", "chunks")):  # zarr, h5py
+        return as_dask(Wrapped(data, data.chunks))
+    return np.asarray(data)
+
+
+def _unmasked(array: Any, metadata: Metadata) -> tuple[Any, Metadata]:
+    if not isinstance(getattr(array, "_meta", array), np.ma.MaskedArray):
+        return array, metadata
+    if "nodata" not in metadata:
+        array = array.astype(np.result_type(array.dtype, np.float32))
+        metadata = metadata | {"nodata": float("nan")}
+    if is_dask(array):
+        import dask.array as da
+
+        return da.ma.filled(array, metadata["nodata"]), metadata
+    return array.filled(metadata["nodata"]), metadata
+
+
+def _y_and_x_last(array: Any, metadata: Metadata) -> tuple[Any, Metadata]:
+    """Move the axes labelled y and x to the end, where image formats have them."""
+    labels = metadata.get("axis_labels", [])
+    if len(labels) != array.ndim or labels.count("y") != 1 or labels.count("x") != 1:
+        return array, metadata
+    order = sorted(range(array.ndim), key=lambda axis: {"y": 1, "x": 2}.get(labels[axis], 0))
+    return array.transpose(order), metadata | {"axis_labels": [labels[axis] for axis in order]}

@@ -1,0 +1,210 @@
+"""MATLAB files: version 5 through SciPy, and version 7.3, which is HDF5, through h5py."""
+
+import json
+import math
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_lowrank._progress import Steps
+from napari_lowrank._typing import Array
+from napari_lowrank.io.metadata import RECORD, Metadata, from_record, to_record
+from napari_lowrank.io.source import (
+    CHOOSE,
+    PIECE_LIMIT,
+    Shape,
+    Source,
+    Transposed,
+    Window,
+    Wrapped,
+    in_words,
+)
+from napari_lowrank.io.staging import staged
+from napari_lowrank.io.streaming import stream
+from napari_lowrank.io.values import Opened, calibrated
+
+_CLASSES = {"double": 8, "single": 4, "logical": 1}  # bytes a value
+_CLASSES |= {f"{sign}int{bits}": bits // 8 for sign in ("", "u") for bits in (8, 16, 32, 64)}
+_SIZE_NAMES = (("nrow", "ncol"), ("nrows", "ncols"), ("lines", "columns"))
+_WAVELENGTH_NAMES = ("wavelengths", "wavelength", "wavelen", "wvl", "wl")
+
+Variables = dict[str, tuple[Shape, str]]
+"""The shape that MATLAB shows, and the class, of each variable."""
+
+
+class _Dataset(Source):
+    """A variable in a version 7.3 file, whose axes are MATLAB's in reverse."""
+
+    def __init__(self, path: Path, name: str):
+        import h5py
+
+        self._path, self._name = path, name
+        with h5py.File(path, "r") as file:
+            dataset = file[name]
+            if dataset.external or dataset.is_virtual:
+                raise ValueError(
+                    f"{name!r} in {path} points to other files, which are not followed. "
+                    "Save it from MATLAB with its data."
+                )
+            dtype = dataset.dtype
+            if dtype.names:
+                dtype = np.result_type(dtype["real"], np.complex64)
+            super().__init__(dataset.shape, dtype, dataset.chunks)
+
+    def read(self, window: Window) -> Array:
+        import h5py
+
+        with h5py.File(self._path, "r") as file:
+            values = file[self._name][window]
+        return values["real"] + 1j * values["imag"] if values.dtype.names else values
+
+
+class _Folded(Source):
+    """(band, y, x) from a (band, pixel) matrix whose pixels run down the columns."""
+
+    def __init__(self, matrix: Source, rows: int, columns: int):
+        block = (matrix.block[0], rows, math.ceil(matrix.block[1] / rows))
+        super().__init__((matrix.shape[0], rows, columns), matrix.dtype, block)
+        self._matrix = matrix
+
+    def read(self, window: Window) -> Array:
+        bands, rows, columns = window
+        height = self.shape[1]
+        values = self._matrix.read((bands, slice(columns.start * height, columns.stop * height, 1)))
+        return values.reshape(len(values), -1, height)[:, :: columns.step, rows].transpose(0, 2, 1)
+
+
+def _list_hdf5(path: Path) -> Variables:
+    import h5py
+
+    found: Variables = {}
+
+    def visit(name: str, item: Any) -> None:
+        if isinstance(item, h5py.Dataset) and not name.startswith("#"):
+            kind = item.attrs.get("MATLAB_class", b"")
+            if "MATLAB_empty" not in item.attrs:
+                found[name.replace("/", ".")] = item.shape[::-1], np.bytes_(kind).decode()
+
+    with h5py.File(path, "r") as file:
+        file.visititems(visit)  # This follows no link to another file.
+    return found
+
+
+def _open_hdf5(path: Path, name: str) -> Source:
+    dataset = _Dataset(path, name.replace(".", "/"))
+    return Transposed(dataset, range(dataset.ndim)[::-1])
+
+
+def _load_version5(path: Path, variables: Variables, name: str) -> Source:
+    from scipy.io import loadmat
+
+    shape, kind = variables[name]
+    if (nbytes := math.prod(shape) * _CLASSES.get(kind, 4)) > PIECE_LIMIT:
+        raise ValueError(
+            f"{name!r} in {path} is {in_words(nbytes)}. A MATLAB 5 variable is read whole, "
+            f"up to {in_words(PIECE_LIMIT)}. Save it with save(..., '-v7.3')."
+        )
+    return Wrapped(loadmat(path, variable_names=[name], chars_as_strings=False)[name])
+
+
+def open_matlab(path: Path, variable: str | None = None) -> Opened:
+    """Open the image in a MATLAB file, with (y, x, band) turned into (band, y, x)."""
+    from scipy.io import matlab
+
+    load: Callable[[str], Source]
+    with path.open("rb") as file:
+        is_hdf5 = matlab.matfile_version(file)[0] == 2
+    if is_hdf5:
+        variables, load = _list_hdf5(path), partial(_open_hdf5, path)
+    else:
+        listed = matlab.whosmat(str(path), chars_as_strings=False)
+        variables = {name: (shape, kind) for name, shape, kind in listed}
+        load = partial(_load_version5, path, variables)
+    shapes = {name: shape for name, (shape, kind) in variables.items() if kind in _CLASSES}
+
+    def vector(wanted: str, length: int) -> list[float]:
+        """Return the variable of this name in any case, if it has `length` values."""
+        for name, shape in shapes.items():
+            if (
+                name.lower().rpartition(".")[2] == wanted
+                and math.prod(shape) == max(shape) == length
+            ):
+                return load(name)[()].real.ravel().astype(float).tolist()
+        return []
+
+    sizes = (vector(rows, 1) + vector(columns, 1) for rows, columns in _SIZE_NAMES)
+    plane = next((tuple(map(int, size)) for size in sizes if len(size) == 2), None)
+    name = _choose(variables, plane, variable, path)
+    source = load(name)
+    if plane and _is_unfolded(source.shape, plane):
+        pixels_last = source.shape[1] == math.prod(plane)
+        source = _Folded(source if pixels_last else Transposed(source, (1, 0)), *plane)
+    else:
+        source = Transposed(source, [*range(source.ndim - 1, 1, -1), 0, 1])
+
+    metadata: Metadata = {}
+    if name == "image" and variables.get(RECORD, ((), ""))[1] == "char":
+        letters = load(RECORD)[()].ravel()
+        text = "".join(map(chr, letters) if is_hdf5 else letters)
+        metadata = from_record(text, path)
+    if source.ndim > 2:
+        found = (vector(name, source.shape[-3]) for name in _WAVELENGTH_NAMES)
+        metadata["wavelengths"] = next(filter(None, found), None)
+    return calibrated(source, metadata)
+
+
+def _is_unfolded(shape: Shape, plane: Shape | None) -> bool:
+    return plane is not None and len(shape) == 2 and min(plane) > 1 and math.prod(plane) in shape
+
+
+def _choose(variables: Variables, plane: Shape | None, wanted: str | None, path: Path) -> str:
+    """Return the only cube, or else the only image."""
+    numeric = {name: shape for name, (shape, kind) in variables.items() if kind in _CLASSES}
+    if wanted in numeric:
+        return wanted
+    images = {
+        name: shape
+        for name, shape in numeric.items()
+        if variables[name][1] != "logical" and sum(size > 1 for size in shape) > 1
+    }
+    cubes = [name for name, shape in images.items() if len(shape) > 2 or _is_unfolded(shape, plane)]
+    candidates = cubes or list(images)
+    if wanted is None and len(candidates) == 1:
+        return candidates[0]
+    listed = ", ".join(
+        f"{name} ({' × '.join(map(str, shape))} {kind})"
+        for name, (shape, kind) in variables.items()
+        if name in images or not images
+    )
+    if not images:
+        raise ValueError(
+            f"{path} holds no image. Its variables are: {listed or 'none'}. "
+            "Save the image as a numeric variable of its own, outside any struct or cell."
+        )
+    problem = "several images" if wanted is None else f"no numeric variable {wanted!r}, only"
+    raise ValueError(f"{path} holds {problem}: {listed}. {CHOOSE}")
+
+
+def write_matlab(path: Path, array: Any, metadata: Metadata, *, overwrite: bool) -> Steps[None]:
+    """Write a version 5 file whose variable `image` is (y, x, band)."""
+    from scipy.io import savemat
+
+    dtype = np.dtype(array.dtype).newbyteorder("=")
+    if (nbytes := math.prod(array.shape) * dtype.itemsize) >= PIECE_LIMIT:
+        raise ValueError(
+            f"The image is {in_words(nbytes)}, and a MATLAB 5 variable holds under "
+            f"{in_words(PIECE_LIMIT)}. Save as ENVI, which MATLAB's multibandread opens."
+        )
+    with staged([path], overwrite=overwrite) as (draft,):
+        values = np.empty(array.shape, dtype)
+        yield from stream(array, values.__setitem__)
+        variables = {"image": values.transpose(-2, -1, *range(values.ndim - 3, -1, -1))}
+        if "wavelengths" in metadata:
+            variables["wavelengths"] = np.array(metadata["wavelengths"], float)
+        if (record := to_record(metadata, without=["wavelengths"]))["metadata"]:
+            variables[RECORD] = np.array(json.dumps(record))
+        with draft.open("wb") as file:
+            savemat(file, variables)

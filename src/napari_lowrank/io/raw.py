@@ -1,0 +1,101 @@
+"""Uncompressed arrays at an offset in a file, as ENVI, npy and many TIFFs hold them."""
+
+import errno
+import math
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_lowrank._progress import Steps
+from napari_lowrank._typing import Array
+from napari_lowrank.io.source import Source, Window, window_shape
+from napari_lowrank.io.streaming import stream
+
+_MAPPED_BYTES = 16 * 2**20
+
+
+def _slabs(
+    path: Path,
+    offset: int,
+    shape: Sequence[int],
+    dtype: np.dtype[Any],
+    window: Window,
+    *,
+    write: bool = False,
+) -> Iterator[tuple[Array, slice]]:
+    """Yield a window as mapped slabs, each with its place along the window's first axis.
+
+    Mapped pages count as the process's memory, so few are mapped at a time.
+    """
+    stride = math.prod(shape[1:]) * dtype.itemsize
+    rows = range(window[0].start, window[0].stop, window[0].step)
+    count = max(_MAPPED_BYTES // (stride * rows.step), 1)
+    with path.open("rb+" if write else "rb") as file:
+        for first in range(0, len(rows), count):
+            part = rows[first : first + count]
+            slab = (part[-1] - part[0] + 1, *shape[1:])
+            mapped = np.memmap(file, dtype, "r+" if write else "r", offset + part[0] * stride, slab)
+            yield mapped[:: rows.step, *window[1:]], slice(first, first + count)
+
+
+def _stamp(path: Path) -> tuple[int, int]:
+    status = path.stat()
+    return status.st_size, status.st_mtime_ns
+
+
+class Raw(Source):
+    """An array in C order at `offset` bytes into a file, which must hold all of it."""
+
+    def __init__(self, path: Path, offset: int, shape: Sequence[int], dtype: Any):
+        super().__init__(shape, dtype)
+        self._path, self._offset, self._stored = path, offset, np.dtype(dtype)
+        self._stamp = _stamp(path)
+        self.spare_bytes = self._stamp[0] - offset - self.nbytes
+        if self.spare_bytes < 0:
+            raise ValueError(
+                f"{path} holds {self._stamp[0]:,} bytes, but its header describes "
+                f"{offset + self.nbytes:,} ({' × '.join(map(str, shape))} values of "
+                f"{self.dtype}, from byte {offset}). The file is cut short or the header is "
+                "wrong: copy the file again, or correct the header."
+            )
+
+    def read(self, window: Window) -> Array:
+        """Return a copy of the values in a window."""
+        if _stamp(self._path) != self._stamp:
+            raise ValueError(f"{self._path} has changed since it was opened. Open it again.")
+        values = np.empty(window_shape(window), self.dtype)
+        for slab, place in _slabs(self._path, self._offset, self.shape, self._stored, window):
+            values[place] = slab
+        return values
+
+
+def write_raw(array: Any, path: Path, offset: int, dtype: np.dtype[Any]) -> Steps[None]:
+    """Stream `array` into a file in C order, from `offset` on."""
+    shape = tuple(array.shape)
+    _reserve(path, offset, math.prod(shape) * dtype.itemsize)
+
+    def sink(window: Window, values: Array) -> None:
+        for slab, place in _slabs(path, offset, shape, dtype, window, write=True):
+            slab[...] = values[place]
+
+    yield from stream(array, sink)
+
+
+def _reserve(path: Path, offset: int, nbytes: int) -> None:
+    """Take the disk space now. A full disk is then an error, and one that comes early."""
+    path.touch()
+    with path.open("rb+") as file:
+        if hasattr(os, "posix_fallocate"):
+            try:
+                os.posix_fallocate(file.fileno(), offset, nbytes)
+            except OSError as error:
+                if error.errno not in (errno.EINVAL, errno.EOPNOTSUPP):
+                    raise
+            else:
+                return
+        file.seek(offset)
+        for start in range(0, nbytes, _MAPPED_BYTES):
+            file.write(bytes(min(_MAPPED_BYTES, nbytes - start)))

@@ -1,0 +1,244 @@
+"""TIFF files. tifffile knows how pages make up a stack, and GDAL decodes them."""
+
+import json
+import logging
+import math
+import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import product
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+
+from napari_lowrank._progress import Steps
+from napari_lowrank._typing import Array
+from napari_lowrank.io.geotiff import GEO_TAGS, Page, geo_tags, open_geotiff, sidecars
+from napari_lowrank.io.metadata import MAP, RECORD, Metadata, check_fit, from_record, to_record
+from napari_lowrank.io.raw import Raw, write_raw
+from napari_lowrank.io.source import CHOOSE, Source, Transposed, Window, window_shape
+from napari_lowrank.io.staging import staged
+from napari_lowrank.io.values import Opened, calibrated
+
+MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+
+_AXIS_NAMES = {"T": "time", "Z": "z", "C": "channel", "S": "band", "E": "wavelength"}
+_AXIS_NAMES |= {"Y": "y", "X": "x"}
+_IMAGEJ_SCALE = ("spacing", "unit", "yunit", "zunit", "finterval", "fps", "tunit")
+_OME_SCALE = ("PhysicalSize", "TimeIncrement")
+_RECORD_TAG = 65420  # In the range that TIFF leaves for private use.
+
+
+def _not_about_nodata(record: logging.LogRecord) -> bool:
+    return "GDAL_NODATA" not in record.getMessage()
+
+
+@contextmanager
+def _structure(path: Path) -> Iterator[Any]:
+    """Open a TIFF with tifffile, which complains of nodata values that GDAL reads well."""
+    import tifffile
+
+    tifffile.logger().addFilter(_not_about_nodata)
+    try:
+        # Without _multifile, an OME-TIFF cannot send the reader to other files.
+        with tifffile.TiffFile(path, _multifile=False) as tiff:
+            yield tiff
+    finally:
+        tifffile.logger().removeFilter(_not_about_nodata)
+
+
+def is_plain_tiff(path: Path) -> bool:
+    """Return whether a TIFF has nothing for us to add to what napari reads."""
+    with _structure(path) as tiff:
+        page = tiff.pages.first
+        marked = any(code in page.tags for code in (*GEO_TAGS, _RECORD_TAG))
+        return not (marked or page.sampleformat in (5, 6) or sidecars(path))  # 5, 6: complex
+
+
+class _Pages(Source):
+    """A stack of compressed or scattered pages, as (..., band, y, x) or (..., y, x)."""
+
+    def __init__(self, path: Path, offsets: Array, first: Page):
+        self._banded = first.shape[0] > 1
+        shape, block = (sizes[0 if self._banded else 1 :] for sizes in (first.shape, first.block))
+        super().__init__(offsets.shape + shape, first.dtype, (1,) * offsets.ndim + block)
+        self._path, self._offsets = path, offsets
+
+    def read(self, window: Window) -> Array:
+        offsets = self._offsets[window[: self._offsets.ndim]]
+        within = (slice(0, 1, 1),) * (not self._banded) + window[offsets.ndim :]
+        values = np.empty(window_shape(window), self.dtype)
+        for index in product(*map(range, offsets.shape)):
+            values[index] = Page(self._path, int(offsets[index])).read(within)
+        return values
+
+
+def open_tiff(path: Path, variable: str | None = None) -> Opened:
+    """Open a TIFF, or the series numbered `variable` in it, with y and x last."""
+    import tifffile
+
+    with _structure(path) as tiff:
+        _check_whole(tiff, path)
+        series = _choose_series(tiff, variable, path)
+        page, axes = series.keyframe, series.axes
+        calibration = _calibration(tiff, series)
+        if page.offset == tiff.pages.first.offset and series.size == page.size:
+            source, metadata = open_geotiff(path)
+            mapped = any(key in metadata for key in MAP)
+            if not mapped and not any(code in page.tags for code in GEO_TAGS):
+                metadata.pop("tags", None)
+                if calibration:
+                    metadata["tiff"] = calibration | {"axes": page.axes}
+            return source, metadata | from_record(page.tags.valueof(_RECORD_TAG), path)
+
+        if series.dataoffset is not None and page.dtype is not None:
+            dtype = page.dtype.newbyteorder(tiff.byteorder)
+            source = Raw(path, series.dataoffset, series.shape, dtype)
+            if axes.endswith("S"):
+                source = Transposed(
+                    source, [*range(len(axes) - 3), *np.add([-1, -3, -2], len(axes))]
+                )
+        else:
+            if any(item is None for item in series.pages):
+                raise ValueError(
+                    f"Some planes of {path} are missing or lie in other files. "
+                    "Export the image as one TIFF."
+                )
+            offsets = np.reshape([item.offset for item in series.pages], series.shape[: -page.ndim])
+            source = _Pages(path, offsets, Page(path, page.offset))
+        labels = enumerate(axes.replace("YXS", "SYX"))
+        metadata = {
+            "tiff": calibration | {"axes": axes},
+            "axis_labels": [_AXIS_NAMES.get(axis, f"axis {number}") for number, axis in labels],
+            "rgb": page.photometric == tifffile.PHOTOMETRIC.RGB or None,
+            "nodata": float(page.tags[42113].value) if 42113 in page.tags else None,
+        }
+        return calibrated(source, metadata | from_record(page.tags.valueof(_RECORD_TAG), path))
+
+
+def _check_whole(tiff: Any, path: Path) -> None:
+    """Raise if the file ends early. Both libraries would go on with what is left."""
+    file, layout = tiff.filehandle, tiff.tiff
+    needed = 0
+    for page in tiff.pages:
+        ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=False))
+        needed = max(needed, *ends, 0)
+    file.seek(tiff.pages.next_page_offset)
+    following = file.read(layout.offsetsize).ljust(layout.offsetsize, b"\xff")
+    if (offset := struct.unpack(layout.offsetformat, following)[0]) > 0:
+        needed = max(needed, offset + layout.tagnosize + layout.tagsize)
+    page = tiff.pages.first
+    if tiff.is_imagej and page.is_contiguous:
+        needed = max(
+            needed, page.dataoffsets[0] + tiff.imagej_metadata.get("images", 1) * page.nbytes
+        )
+    if needed > file.size or offset > 0:
+        raise ValueError(
+            f"{path} holds {file.size:,} bytes, but its tags describe at least "
+            f"{max(needed, file.size + 1):,}. The file is cut short: copy or export it again."
+        )
+
+
+def _choose_series(tiff: Any, variable: str | None, path: Path) -> Any:
+    import tifffile
+
+    extra = tifffile.FILETYPE.REDUCEDIMAGE | tifffile.FILETYPE.MASK
+    images = [series for series in tiff.series if not series.keyframe.subfiletype & extra]
+    numbered = {str(number): series for number, series in enumerate(images or tiff.series)}
+    if variable is None and len(numbered) == 1:
+        return numbered["0"]
+    if variable in numbered:
+        return numbered[variable]
+    listed = ", ".join(f"'{number}' {series.shape}" for number, series in numbered.items())
+    raise ValueError(f"{path} holds these images: {listed}. {CHOOSE}")
+
+
+def _calibration(tiff: Any, series: Any) -> Metadata:
+    """Return the pixel size of a microscope's TIFF, for writing it back."""
+    page = series.keyframe
+    found: Metadata = {}
+    if page.resolution != (1, 1) and all(0 < value < math.inf for value in page.resolution):
+        found |= {"resolution": list(page.resolution), "unit": int(page.resolutionunit)}
+    if tiff.is_imagej:
+        found["imagej"] = {k: v for k, v in tiff.imagej_metadata.items() if k in _IMAGEJ_SCALE}
+    elif series.kind == "ome":
+        images = ElementTree.fromstring(tiff.ome_metadata).findall("{*}Image/{*}Pixels")
+        pixels = images[tiff.series.index(series)].attrib
+        found["ome"] = {k: v for k, v in pixels.items() if k.startswith(_OME_SCALE)}
+    return found
+
+
+def write_tiff(path: Path, array: Any, metadata: Metadata, *, overwrite: bool) -> Steps[None]:
+    """Write an uncompressed TIFF: one GeoTIFF page, or a stack like the one it was read from."""
+    import tifffile
+
+    dtype = np.dtype(array.dtype).newbyteorder("=")
+    dtype = np.dtype({"?": "u1", "e": "f4"}.get(dtype.char, dtype.str))  # bool and float16
+    mapped = any(key in metadata for key in MAP)
+    like_source = len(metadata.get("tiff", {}).get("axes", "")) == array.ndim and not mapped
+    if array.ndim > 3 and mapped:
+        raise ValueError(
+            f"A GeoTIFF holds (band, y, x), and the image has shape {array.shape}. "
+            "Save one cube at a time, or save as zarr."
+        )
+    arrange = _as_stack if like_source or array.ndim > 3 else _as_page
+    array, options = arrange(array, metadata, dtype)
+    outdated = [path.with_name(path.name + suffix) for suffix in (".aux.xml", ".ovr", ".msk")]
+    with staged([path], overwrite=overwrite, outdated=outdated) as (draft,):
+        place = tifffile.imwrite(
+            draft,
+            shape=array.shape,
+            dtype=dtype,
+            byteorder="<",
+            bigtiff=math.prod(array.shape) * dtype.itemsize > 2**32 - 2**26,
+            software="napari-lowrank",
+            returnoffset=True,
+            **options,
+        )
+        assert place is not None
+        yield from write_raw(array, draft, place[0], dtype.newbyteorder("<"))
+
+
+def _as_page(array: Any, metadata: Metadata, dtype: np.dtype[Any]) -> tuple[Any, dict[str, Any]]:
+    """Arrange an image as one page with a sample a band, which is what GIS software reads."""
+    bands = array.shape[0] if array.ndim == 3 else 1
+    check_fit(metadata, (bands, *array.shape[-2:]))
+    if bands >= 2**16:
+        raise ValueError(f"A GeoTIFF holds under 65,536 bands, not {bands:,}. Save as ENVI.")
+    options: dict[str, Any] = {"photometric": "minisblack", "metadata": None}
+    options["rowsperstrip"] = max(2**16 // (array.shape[-1] * dtype.itemsize), 1)
+    metadata = {key: value for key, value in metadata.items() if key != "tiff"}
+    if metadata.keys() - {"rgb", "axis_labels"}:
+        options["extratags"] = geo_tags(metadata, bands, dtype)
+    if bands == 1:
+        return array.reshape(array.shape[-2:]), options
+    if metadata.get("rgb") and bands in (3, 4):
+        return array.transpose(1, 2, 0), options | {"photometric": "rgb", "planarconfig": "contig"}
+    return array, options | {"planarconfig": "separate"}
+
+
+def _as_stack(array: Any, metadata: Metadata, dtype: np.dtype[Any]) -> tuple[Any, dict[str, Any]]:
+    """Arrange an image as its source was, with the same axes and pixel size."""
+    source = metadata.get("tiff", {})
+    colour = bool(metadata.get("rgb")) and array.ndim > 2 and array.shape[-3] in (3, 4)
+    if len(source.get("axes", "")) != array.ndim:
+        source = {"axes": ("Q" * array.ndim + ("YXS" if colour else "YX"))[-array.ndim :]}
+    axes = source["axes"]
+    options: dict[str, Any] = {"photometric": "rgb" if colour else "minisblack"}
+    if axes.endswith("YXS"):
+        array = array.transpose(*range(array.ndim - 3), -2, -1, -3)
+    if "S" in axes and array.shape[axes.index("S")] > 1:
+        options["planarconfig"] = "contig" if axes.endswith("S") else "separate"
+    if "resolution" in source:
+        options |= {"resolution": source["resolution"], "resolutionunit": source["unit"]}
+    fits_imagej = dtype.char in "BHhf" and set(axes) <= set("TZCYX")
+    options["imagej"], options["ome"] = "imagej" in source and fits_imagej, "ome" in source
+    options["metadata"] = {"axes": axes} | source.get("imagej", {}) | source.get("ome", {})
+    record = to_record(metadata, without=("tiff", "rgb", "axis_labels"))
+    if record["metadata"]:
+        options["extratags"] = [
+            (_RECORD_TAG, "s", 0, json.dumps({"format": RECORD} | record), True)
+        ]
+    return array, options
