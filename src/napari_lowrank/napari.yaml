@@ -42,8 +42,42 @@ contributions:
       display_name: Radar speckle (simulated)
   readers:
     - command: napari-lowrank.get_reader
+      # Our formats, then any name that no other reader takes, as ENVI data can have any
+      # extension or none. tests/io/reader_patterns.py prints this list.
       filename_patterns:
-        ["*.hdr", "*.img", "*.dat", "*.raw", "*.bil", "*.bip", "*.bsq", "*.tif", "*.tiff", "*.mat"]
+        ["*.hdr", "*.img", "*.dat", "*.raw", "*.bil", "*.bip", "*.bsq", "*.tif", "*.tiff", "*.mat",
+         "zarr.json", ".zarray", ".zgroup", "?", "??", "*_[!.]??",
+         "*[!./][!./][!./][!./][!./][!./][!./][!./]",
+         "*[!/][!/][!/123458abcdefghijklmnopqrstuvwxyz]", "*[!/][!/s]1", "*[!/c]s1",
+         "*[!/][!/cdfprw]2", "*[!/dkn]c2", "*[!/n]d2", "*[!/t]f2", "*[!/j]p2", "*[!/cs]r2",
+         "*[!/r]w2", "*[!/][!/gm]3", "*[!/.]g3", "*[!/d]m3", "*[!/][!/6mp]4", "*[!/2]64",
+         "*[!/d]m4", "*[!/m]p4", "*[!/][!/2fhn]5", "*[!/k]25", "*[!/d]f5", "*[!/.]h5", "*[!/.]n5",
+         "*[!/][!/f]8", "*[!/t]f8", "*[!/][!/bghio]a", "*[!/g]ba", "*[!/rt]ga", "*[!/m]ha",
+         "*[!/.n]ia", "*[!/k]oa", "*[!/][!/gi]b", "*[!/r]gb", "*[!/or]ib", "*[!/][!/2deilnprstw]c",
+         "*[!/j]2c", "*[!/kmr]dc", "*[!/r]ec", "*[!/mp]ic", "*[!/f]lc", "*[!/.m]nc", "*[!/j]pc",
+         "*[!/m]rc", "*[!/d]sc", "*[!/f]tc", "*[!/s]wc", "*[!/][!/achmrs]d", "*[!/5]ad", "*[!/p]cd",
+         "*[!/m]hd", "*[!/e]md", "*[!/r]rd", "*[!/p]sd", "*[!/][!/np]e", "*[!/i]ne", "*[!/j]pe",
+         "*[!/][!/adefimprtw]f", "*[!/r]af", "*[!/hps]df", "*[!/mnp]ef", "*[!/fio]ff",
+         "*[!/bfgjlotz]if", "*[!/ew]mf", "*[!/j]pf", "*[!/deos]rf", "*[!/b]tf", "*[!/s]wf",
+         "*[!/][!/emnpv]g", "*[!/p]eg", "*[!/i]mg", "*[!/djp]ng", "*[!/jm]pg", "*[!/s]vg",
+         "*[!/][!/g]h", "*[!/m]gh", "*[!/][!/gilprstvz]i", "*[!/s]gi", "*[!/n]ii", "*[!/f]li",
+         "*[!/dq]pi", "*[!/m]ri", "*[!/v]si", "*[!/s]ti", "*[!/a]vi", "*[!/c]zi", "*[!/][!/b]j",
+         "*[!/o]bj", "*[!/][!/2crt]k", "*[!/j]2k", "*[!/t]ck", "*[!/t]rk", "*[!/qsv]tk",
+         "*[!/][!/emptw]l", "*[!/g]el", "*[!/axy]ml", "*[!/i]pl", "*[!/s]tl", "*[!/r]wl",
+         "*[!/][!/bcfgiops]m", "*[!/elpwx]bm", "*[!/d]cm", "*[!/p]fm", "*[!/p]gm", "*[!/.i]im",
+         "*[!/c]om", "*[!/px]pm", "*[!/l]sm", "*[!/][!/cox]n", "*[!/s]cn", "*[!/s]on", "*[!/p]xn",
+         "*[!/][!/cp]o", "*[!/i]co", "*[!/m]po", "*[!/][!/abdfhims]p", "*[!/cw]ap", "*[!/e]bp",
+         "*[!/hw]dp", "*[!/l]fp", "*[!/s]hp", "*[!/z]ip", "*[!/b]mp", "*[!/m]sp", "*[!/][!/eim]q",
+         "*[!/s]eq", "*[!/i]iq", "*[!/b]mq", "*[!/][!/abcdefirux]r", "*[!/t]ar", "*[!/g]br",
+         "*[!/d]cr", "*[!/h]dr", "*[!/e]er", "*[!/3lu]fr", "*[!/o]ir", "*[!/a]rr", "*[!/c]ur",
+         "*[!/ejp]xr", "*[!/][!/acdmnoptvx]s", "*[!/lr]as", "*[!/r]cs", "*[!/d]ds", "*[!/i]ms",
+         "*[!/c]ns", "*[!/m]os", "*[!/.e]ps", "*[!/fi]ts", "*[!/as]vs", "*[!/r]xs",
+         "*[!/][!/cdeisux]t", "*[!/.ip]ct", "*[!/s]dt", "*[!/u]et", "*[!/f]it", "*[!/.]st",
+         "*[!/c]ut", "*[!/t]xt", "*[!/][!/t]u", "*[!/fp]tu", "*[!/][!/dkmos]v", "*[!/.]dv",
+         "*[!/m]kv", "*[!/w]mv", "*[!/m]ov", "*[!/ct]sv", "*[!/][!/abcr]w", "*[!/r]aw", "*[!/.]bw",
+         "*[!/e]cw", "*[!/acmns]rw", "*[!/][!/cpt]x", "*[!/dp]cx", "*[!/fj]px", "*[!/p]tx",
+         "*[!/][!/alp]y", "*[!/b]ay", "*[!/p]ly", "*[!/.ns]py", "*[!/][!/fgpw]z", "*[!/.]fz",
+         "*[!/.]gz", "*[!/n]pz", "*[!/r]wz"]
       accepts_directories: false
   writers:
     - command: napari-lowrank.write_envi

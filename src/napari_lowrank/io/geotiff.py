@@ -1,18 +1,19 @@
 """One TIFF page with its GeoTIFF tags, decoded and encoded by GDAL.
 
 Files that GDAL finds beside a TIFF can name network addresses, and so can a file of another
-format under a TIFF's name. GDAL is therefore held to its TIFF driver, sees no other file while
-it reads pixels, and sees only the listed text sidecars while it reads metadata.
+format under a TIFF's name. GDAL is therefore held to its TIFF driver and sees no other file.
+Sidecars that are plain text are read apart from the image.
 """
 
 import io
 import json
 import re
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
@@ -24,17 +25,25 @@ from napari_lowrank.io.georeference import (
     read_georeference,
     with_map_shape,
 )
-from napari_lowrank.io.metadata import RECORD, SPECTRAL, Metadata, from_record, to_record
+from napari_lowrank.io.metadata import (
+    RECORD,
+    SPECTRAL,
+    Metadata,
+    from_record,
+    to_record,
+    without_empty,
+)
 from napari_lowrank.io.source import Source, Window, window_shape
 from napari_lowrank.io.values import Opened, calibrated
 
 GEO_TAGS = (33550, 33922, 34264, 34735, 34736, 34737, 42112, 42113, 50844)
 """GeoTIFF's tags, then GDAL's metadata, nodata and RPC tags."""
+_WORLD = (".tfw", ".tifw", ".tiffw", ".wld")
 
 
 def sidecars(path: Path) -> list[Path]:
     """Return the text files beside a TIFF that may give its position and its bands."""
-    suffixes = [".tfw", ".tifw", ".tiffw", ".wld", ".rpb", "_rpc.txt"]
+    suffixes = [*_WORLD, ".rpb", "_rpc.txt"]
     names = [path.stem + case for suffix in suffixes for case in (suffix, suffix.upper())]
     return list(filter(Path.is_file, map(path.with_name, [f"{path.name}.aux.xml", *names])))
 
@@ -103,27 +112,45 @@ class _Masked(Source):
 def open_geotiff(path: Path) -> Opened:
     """Open the first page of a TIFF as (band, y, x)."""
     page = Page(path)
-    visible = {path, *sidecars(path)}
-
-    def opener(name: str, mode: str = "rb") -> IO[bytes]:
-        if Path(name) not in visible:
-            raise FileNotFoundError(name)
-        return Path(name).open("rb")
-
-    with gdal_dataset(str(path), driver="GTiff", opener=opener) as dataset:
-        tags = dataset.tags()
-        metadata = from_record(tags.pop(RECORD, None), path)
-        metadata |= read_georeference(dataset) | _read_bands(dataset)
-        metadata |= {"nodata": dataset.nodata, "tags": tags}
-        source, metadata = calibrated(
-            page, with_map_shape(metadata, page.shape), dataset.scales, dataset.offsets
-        )
+    with _alone(str(path)) as dataset:
+        found = _description(dataset)
+    beside = _sidecar_description(path, page, placed="transform" in found or "gcps" in found)
+    tags = found.pop("tags", {}) | beside.pop("tags", {})
+    found = from_record(tags.pop(RECORD, None), path) | found | beside | {"tags": tags}
+    gains, offsets = found.pop("gains", [1]), found.pop("offsets", [0])
+    source, metadata = calibrated(page, with_map_shape(found, page.shape), gains, offsets)
     mask_file = path.with_name(f"{path.name}.msk")
     if page.has_mask or mask_file.is_file():
         mask = page if page.has_mask else Page(mask_file)
         source = _Masked(source, mask, internal=page.has_mask)
         metadata.setdefault("nodata", float("nan"))
     return source, metadata
+
+
+def _description(dataset: Any) -> Metadata:
+    """Return all that a dataset says of itself, with its gains and offsets."""
+    found = read_georeference(dataset) | _read_bands(dataset)
+    found |= {"nodata": dataset.nodata, "tags": dataset.tags()}
+    if set(dataset.scales) != {1} or set(dataset.offsets) != {0}:
+        found |= {"gains": dataset.scales, "offsets": dataset.offsets}
+    return without_empty(found)
+
+
+def _sidecar_description(path: Path, page: Page, *, placed: bool) -> Metadata:
+    """Return what the sidecars say, by laying copies of them beside a one-pixel TIFF."""
+    # A world file counts only for a TIFF that has no position of its own.
+    texts = [text for text in sidecars(path) if not (placed and text.suffix.lower() in _WORLD)]
+    if not texts:
+        return {}
+    size = {"width": 1, "height": 1, "count": page.shape[0], "dtype": page.dtype.name}
+    with TemporaryDirectory() as folder:
+        probe = Path(folder, path.name)
+        with gdal_dataset(probe, "w", driver="GTiff", photometric="minisblack", **size):
+            pass
+        for text in texts:
+            shutil.copyfile(text, probe.with_name(text.name))
+        with gdal_dataset(probe, driver="GTiff") as dataset:
+            return _description(dataset)
 
 
 def _numbers(words: list[Any]) -> list[float] | None:

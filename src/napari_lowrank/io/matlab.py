@@ -165,11 +165,8 @@ def _choose(variables: Variables, plane: Shape | None, wanted: str | None, path:
     numeric = {name: shape for name, (shape, kind) in variables.items() if kind in _CLASSES}
     if wanted in numeric:
         return wanted
-    images = {
-        name: shape
-        for name, shape in numeric.items()
-        if variables[name][1] != "logical" and sum(size > 1 for size in shape) > 1
-    }
+    arrays = {name: shape for name, shape in numeric.items() if sum(n > 1 for n in shape) > 1}
+    images = {name: arrays[name] for name in arrays if variables[name][1] != "logical"} or arrays
     cubes = [name for name, shape in images.items() if len(shape) > 2 or _is_unfolded(shape, plane)]
     candidates = cubes or list(images)
     if wanted is None and len(candidates) == 1:

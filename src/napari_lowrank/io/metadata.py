@@ -86,7 +86,12 @@ def fitted(metadata: Mapping[str, Any] | None, dtype: np.dtype[Any]) -> Metadata
         raise TypeError(f"The metadata's nodata is {nodata!r}. Give one number, or None.")
     kept = {key: _plain(given.get(key)) for key in KEYS}
     kept["nodata"] = storable_nodata(nodata, dtype)
-    return {key: value for key, value in kept.items() if value not in (None, [], {}, "")}
+    return without_empty(kept)
+
+
+def without_empty(metadata: Metadata) -> Metadata:
+    """Return the entries that have a value."""
+    return {key: value for key, value in metadata.items() if value not in (None, [], {}, "")}
 
 
 def check_fit(metadata: Metadata, shape: tuple[int, ...]) -> None:

@@ -84,8 +84,10 @@ def stream(array: Any, sink: Sink, stage: str = "Writing") -> Steps[None]:
     thread = threading.Thread(target=run, name="napari-lowrank-stream", daemon=True)
     try:
         thread.start()
-        while thread.is_alive():
+        running = True
+        while running:
             thread.join(_TICK)
+            running = thread.is_alive()
             yield Progress(delivery.count / max(math.prod(array.shape), 1), stage)
     finally:
         delivery.close()

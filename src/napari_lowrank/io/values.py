@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from napari_lowrank._typing import Array
-from napari_lowrank.io.metadata import Metadata, storable_nodata
+from napari_lowrank.io.metadata import Metadata, storable_nodata, without_empty
 from napari_lowrank.io.source import Source, Window
 
 Opened = tuple[Source, Metadata]
@@ -74,6 +74,4 @@ def calibrated(
     if source.dtype.kind == "c" or np.any(gains != 1) or np.any(offsets != 0):
         source = _Converted(source, gains, offsets, metadata["nodata"])
         metadata["nodata"] = storable_nodata(source.nodata, source.dtype)
-    return source, {
-        key: value for key, value in metadata.items() if value not in (None, [], {}, "")
-    }
+    return source, without_empty(metadata)

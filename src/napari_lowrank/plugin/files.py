@@ -10,7 +10,7 @@ from napari_lowrank._progress import finish
 from napari_lowrank._warnings import warn
 from napari_lowrank.io import envi, files, tiff
 from napari_lowrank.io.envi_header import is_header
-from napari_lowrank.io.metadata import MAP, PER_BAND, Metadata
+from napari_lowrank.io.metadata import MAP, PER_BAND, SPECTRAL, Metadata
 from napari_lowrank.io.source import Source, Thinned, as_dask, grow
 from napari_lowrank.io.store import COARSEST
 
@@ -177,13 +177,25 @@ def write_envi(path: str, data: Any, meta: dict[str, Any]) -> list[str]:
 
 
 def write_geotiff(path: str, data: Any, meta: dict[str, Any]) -> list[str]:
-    """Save an image layer as GeoTIFF."""
+    """Save an image layer as GeoTIFF, or as a plain stack of pages if it has no bands."""
+    # napari may pick this writer for any .tif, and microscopy software expects pages.
+    metadata = meta.get("metadata", {})
+    banded = "band" in meta.get("axis_labels", ()) or metadata.keys() & {*MAP, *SPECTRAL}
+    if (
+        not (banded or meta.get("rgb") or "tiff" in metadata)
+        and len(_finest(data, meta).shape) == 3
+    ):
+        meta = meta | {"metadata": {**metadata, "tiff": {"axes": "QYX"}}}
     _write(path, data, meta)
     return [str(path)]
 
 
+def _finest(data: Any, meta: dict[str, Any]) -> Any:
+    return data[0] if meta.get("multiscale") else data
+
+
 def _write(path: str, data: Any, meta: dict[str, Any]) -> None:
-    data = files.as_array(data[0] if meta.get("multiscale") else data)
+    data = files.as_array(_finest(data, meta))
     labels = list(meta.get("axis_labels", ()))
     if meta.get("rgb"):
         data, labels = np.moveaxis(data, -1, -3), []

@@ -1,0 +1,224 @@
+import codecs
+
+import numpy as np
+import pytest
+import rasterio
+from numpy.testing import assert_allclose, assert_array_equal
+from spectral import envi
+
+import napari_lowrank as lr
+
+HEADER = """ENVI
+description = {Two words,
+ and more}
+samples = 7
+lines = 6
+bands = 4
+header offset = 0
+data type = 2
+interleave = bip
+byte order = 0
+wavelength units = µm
+wavelength = {0.4, 0.5,
+ 0.6, 0.7}
+"""
+
+
+@pytest.fixture
+def scene(tmp_path, cube):
+    def write(header=HEADER, name="scene.img"):
+        cube.transpose(1, 2, 0).astype("<i2").tofile(tmp_path / name)
+        path = tmp_path / "scene.hdr"
+        path.write_bytes(header.encode() if isinstance(header, str) else header)
+        return path
+
+    return write
+
+
+@pytest.mark.parametrize("interleave", ["bsq", "bil", "bip"])
+@pytest.mark.parametrize("byte_order", [0, 1])
+@pytest.mark.parametrize("dtype", ["uint8", "int16", "uint32", "int64", "float32", "float64"])
+def test_reads_what_spectral_writes(tmp_path, cube, interleave, byte_order, dtype):
+    path = tmp_path / "scene.hdr"
+    envi.save_image(
+        str(path),
+        cube.transpose(1, 2, 0),
+        dtype=dtype,
+        interleave=interleave,
+        byteorder=byte_order,
+        metadata={"wavelength": [1, 2, 3, 4.5]},
+    )
+    raster = lr.read(path)
+    assert_array_equal(raster.data, cube.astype(dtype), strict=True)
+    assert raster.metadata == {"wavelengths": [1, 2, 3, 4.5]}
+    assert_array_equal(lr.read(path, lazy=True).data[1:, ::-2, 3], cube[1:, ::-2, 3])
+
+
+@pytest.mark.parametrize("name", ["scene", "scene.dat", "scene.IMG", "scene.hyspex"])
+def test_opens_by_header_or_data_file(scene, cube, name):
+    header = scene(name=name)
+    header.with_suffix(".png").write_bytes(bytes(cube.nbytes))
+    assert_array_equal(lr.read(header), cube)
+    assert_array_equal(lr.read(header.with_name(name)), cube)
+
+
+def test_header_named_after_the_whole_data_file(scene, cube):
+    header = scene()
+    header = header.rename(header.with_name("scene.img.hdr"))
+    assert_array_equal(lr.read(header), cube)
+    assert_array_equal(lr.read(header.with_suffix("")), cube)
+
+
+def test_header_offset(scene, cube):
+    data = scene(HEADER.replace("offset = 0", "offset = 5")).with_suffix(".img")
+    data.write_bytes(b"extra" + data.read_bytes())
+    assert_array_equal(lr.read(data), cube)
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        HEADER.replace("bip", "Bip").replace("data type", "Data  Type"),
+        HEADER.replace("byte order = 0\n", ""),
+        HEADER.replace("lines = 6", "; lines = {9\nlines\t=6 ; rows").replace(" 0.6", "; 9,\n0.6"),
+        HEADER + "sensor type =\nbbl = {}\ndata ignore value = \nband names = {\n}\n",
+        HEADER.replace("{0.4, 0.5,\n 0.6, 0.7}", "\n{\n,0.4\n,0.5\n,0.6\n,0.7,\n}"),
+        HEADER.encode("latin-1"),
+        HEADER.encode("utf-16"),
+        codecs.BOM_UTF8 + HEADER.encode(),
+        HEADER.replace("\n", "\r\n"),
+        HEADER.replace("\n", "\r"),
+    ],
+    ids=["case", "no-order", "comments", "empty", "commas", "latin1", "utf16", "bom", "crlf", "cr"],
+)
+def test_untidy_header_reads_as_the_clean_one(scene, cube, header):
+    raster = lr.read(scene(header))
+    assert_array_equal(raster.data, cube)
+    assert raster.metadata == {
+        "wavelengths": [0.4, 0.5, 0.6, 0.7],
+        "wavelength_units": "µm",
+        "tags": {"description": "Two words, and more"},
+    }
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("lines = 6", "lines = 9", "holds 336 bytes, but its header describes 504"),
+        ("lines = 6", "lines = 6000000000000", "holds 336 bytes"),
+        ("lines = 6", "lines = -6", "'lines' is -6"),
+        ("lines = 6", "lines = 6.5", "'lines' is 6.5"),
+        ("lines = 6", "lines = six", "'six', which is not a number"),
+        ("lines = 6", "", "no 'lines'"),
+        ("lines = 6", "lines = 6\nlines = 3", "'lines' twice"),
+        ("bip", "pib", "'interleave' is pib"),
+        ("interleave = bip", "", "'interleave' is missing"),
+        ("type = 2", "type = 7", "'data type' is 7"),
+        ("order = 0", "order = 2", "'byte order' is 2"),
+        ("more}", "more", "'description' is never closed"),
+        ("ENVI\n", "ENVI\nfile compression = 1\n", "'file compression'"),
+        ("ENVI\n", "ENVI\ndata gain values = {1, 2}\n", "2 values for 4 bands"),
+        ("ENVI\n", "ENVI\nreflectance scale factor = 10,000\n", "Give one number"),
+        ("ENVI\n", "#?RADIANCE\n", "not an ENVI header"),
+    ],
+)
+def test_bad_header_names_the_cause(scene, old, new, message):
+    with pytest.raises(ValueError, match=message):
+        lr.read(scene(HEADER.replace(old, new)))
+
+
+def test_doubtful_header_warns(scene):
+    with pytest.warns(lr.DenoiseWarning, match="336 bytes, but its header describes only 168"):
+        lr.read(scene(HEADER.replace("type = 2", "type = 1")))
+    with pytest.warns(lr.DenoiseWarning, match="3 values of wavelength for 4 bands"):
+        assert "wavelengths" not in lr.read(scene(HEADER.replace("0.5,", ""))).metadata
+
+
+def test_missing_or_ambiguous_partner(scene):
+    header = scene()
+    scene(name="scene.dat")
+    with pytest.raises(ValueError, match=r"any of scene\.dat, scene\.img"):
+        lr.read(header)
+    header = header.rename(header.with_name("other.hdr"))
+    with pytest.raises(FileNotFoundError, match="no data file"):
+        lr.read(header)
+    with pytest.raises(ValueError, match="no ENVI header"):
+        lr.read(header.with_name("scene.img"))
+
+
+@pytest.mark.parametrize("suffix", [".hdr", ".tif", ".zarr", ".npy", ".mat"])
+def test_calibration_is_applied_once(scene, cube, tmp_path, suffix):
+    fields = (
+        "data gain values = {1, 2, 3, 4}\ndata offset values = {0, 0, 10, 0}\n"
+        "reflectance scale factor = 1e4\ndata ignore value = 50\nbbl = {1, 0, 1.0, 0.0}\n"
+    )
+    expected = (cube * np.c_[1:5][..., None] + np.c_[[0, 0, 10, 0]][..., None]) / 1e4
+    expected[cube == 50] = 50
+    raster = lr.read(scene(HEADER + fields))
+    lr.write(tmp_path / f"copy{suffix}", raster)
+    for image in (raster, lr.read(tmp_path / f"copy{suffix}")):
+        assert_allclose(image.data, expected, rtol=1e-6)
+        assert (image.metadata["nodata"], image.metadata["bad_bands"]) == (50, [1, 3])
+
+
+def test_nodata_that_a_valid_pixel_would_equal_becomes_nan(scene, cube):
+    raster = lr.read(scene(HEADER + "data offset values = {-5}\ndata ignore value = 0\n"))
+    assert_array_equal(raster.data, np.where(cube == 0, np.nan, cube - 5))
+    assert np.isnan(raster.metadata["nodata"])
+
+
+@pytest.mark.parametrize("name", ["out.hdr", "out.dat", "out.bil", "out.bip"])
+def test_spectral_and_gdal_read_what_we_write(tmp_path, cube, name):
+    metadata = {
+        "wavelengths": [400, 500.25, 600, 700],
+        "band_names": ["a}\nsamples = 1", "{b", "c, d", ""],
+        "nodata": -9999,
+        "bad_bands": [2],
+        "crs": "EPSG:32633",
+        "transform": [30, 0, 365055, 0, -30, 5807085],
+        "tags": {"note}\n": "x}\nlines = 1", "byte_order": "1"},
+        "lowrank": {"noise": "{σ}; 5%"},
+    }
+    lr.write(tmp_path / name, cube, metadata=metadata)
+    image = envi.open(str(tmp_path / "out.hdr"))
+    assert_array_equal(image.open_memmap(interleave="bsq"), cube)
+    assert image.bands.centers == metadata["wavelengths"]
+    assert image.metadata["band names"] == ["a) samples = 1", "(b", "c; d", "-"]
+    assert image.metadata["bbl"] == [1, 1, 0, 1]
+    with rasterio.open(image.filename) as dataset:
+        assert_array_equal(dataset.read(), cube)
+        assert (dataset.crs.to_epsg(), dataset.nodata) == (32633, -9999)
+        assert list(dataset.transform[:6]) == metadata["transform"]
+    assert lr.read(tmp_path / name).metadata["lowrank"] == metadata["lowrank"]
+
+
+def test_map_info_with_a_reference_pixel(scene):
+    fields = "map info = {UTM, 2, 3, 1000, 5000, 10, 20, 33, South, WGS-84, units = Meters}\n"
+    metadata = lr.read(scene(HEADER + fields)).metadata
+    assert metadata["transform"] == [10, 0, 990, 0, -20, 5040]
+    assert rasterio.CRS.from_wkt(metadata["crs"]).to_epsg() == 32733
+
+
+def test_rotation_is_kept_and_shear_is_refused(tmp_path, cube):
+    grid = rasterio.Affine(5, 0, 4e5, 0, -5, 3e6) @ rasterio.Affine.rotation(-25)
+    lr.write(tmp_path / "a.hdr", cube, metadata={"crs": "EPSG:32611", "transform": grid[:6]})
+    assert_allclose(lr.read(tmp_path / "a.hdr").metadata["transform"], grid[:6])
+    with pytest.raises(ValueError, match="Save as GeoTIFF"):
+        lr.write(tmp_path / "b.hdr", cube, metadata={"transform": [5, 2, 0, 0, -5, 0]})
+
+
+def test_saving_leaves_another_images_header_alone(scene, cube, tmp_path):
+    header = scene(name="scene.dat")
+    lr.write(tmp_path / "scene.img", cube[:2] + 1, overwrite=True)
+    assert_array_equal(lr.read(header), cube)
+    assert_array_equal(lr.read(tmp_path / "scene.img"), cube[:2] + 1)
+
+
+def test_overwriting_by_header_replaces_its_own_data_file(scene, cube, tmp_path):
+    header = scene(name="scene.dat")
+    old = lr.read(header, lazy=True)
+    lr.write(header, old.data + 1, overwrite=True)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["scene.dat", "scene.hdr"]
+    assert_array_equal(lr.read(header), cube + 1)
+    with pytest.raises(ValueError, match="has changed since it was opened"):
+        old.data.compute()

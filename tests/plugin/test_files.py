@@ -1,0 +1,154 @@
+import dask.array as da
+import imageio.v3 as iio
+import numpy as np
+import pytest
+import rasterio
+import tifffile
+import zarr
+from napari.components import ViewerModel
+from npe2 import PluginManager, PluginManifest
+from numpy.testing import assert_array_equal
+
+import napari_lowrank as lr
+from napari_lowrank._progress import finish
+from napari_lowrank.io import files
+from napari_lowrank.io.store import stream_to_zarr
+from napari_lowrank.plugin.files import get_reader
+
+PLUGIN = "napari-lowrank"
+CUBE = np.arange(5 * 6 * 3, dtype="float32").reshape(5, 6, 3)
+MAP = {"crs": "EPSG:32633", "transform": [30, 0, 1000, 0, -30, 9000]}
+
+
+@pytest.fixture
+def viewer(npe2pm):
+    for name in ("napari", PLUGIN):
+        npe2pm.register(PluginManifest.from_distribution(name))
+    return ViewerModel()
+
+
+def readers(path):
+    found = PluginManager.instance().iter_compatible_readers([str(path)])
+    return {reader.plugin_name for reader in found}
+
+
+@pytest.mark.parametrize("name", ["a.hdr", "a.img", "a.bil", "a.tif", "a.mat"])
+def test_cube_opens_with_its_metadata(viewer, tmp_path, name):
+    data = np.where(CUBE == 0, -9999, CUBE)
+    lr.write(
+        tmp_path / name, data, metadata=MAP | {"wavelengths": [1, 2, 3, 4, 5], "nodata": -9999}
+    )
+    (layer,) = viewer.open(tmp_path / name, plugin=PLUGIN)
+    assert_array_equal(layer.data, data)
+    assert (layer.name, layer.rgb, layer.axis_labels) == ("a", False, ("band", "y", "x"))
+    assert layer.metadata == lr.read(tmp_path / name).metadata
+    assert layer.contrast_limits[0] >= 0
+
+
+@pytest.mark.parametrize(
+    "name", ["a", "scene", "f0806_rdn_img", "cube_rgb", "v2.1_rfl", "a.bin", "a.hyspex", "a.L1R"]
+)
+def test_data_file_of_any_name_opens_without_a_dialog(viewer, tmp_path, name):
+    lr.write(tmp_path / "x.hdr", CUBE)
+    (tmp_path / "x.img").rename(tmp_path / name)
+    (tmp_path / "x.hdr").rename(tmp_path / f"{name}.hdr")
+    (layer,) = viewer.open(tmp_path / name, plugin=None)  # as drag and drop does
+    assert_array_equal(layer.data, CUBE)
+
+
+def test_other_formats_bring_no_dialog(viewer, tmp_path):
+    builtin = PluginManifest.from_distribution("napari").contributions.readers
+    names = [
+        p.replace("*", "image_1") for r in builtin for p in r.filename_patterns if "/" not in p
+    ]
+    shared = {name.rpartition(".")[2] for name in names if PLUGIN in readers(name)}
+    assert shared == {"hdr", "img", "raw", "tif", "tiff"}, "Run tests/io/reader_patterns.py."
+    for path in (tmp_path, "a.czi", "a.nd2", "A.PNG", "https://example.invalid/a.zarr/0"):
+        assert PLUGIN not in readers(path)
+
+
+def test_ordinary_files_open_as_before(viewer, tmp_path):
+    data = np.arange(30, dtype="uint8").reshape(5, 6)
+    tifffile.imwrite(tmp_path / "a.tif", data)
+    iio.imwrite(tmp_path / "a.png", data)
+    zarr.create_array(tmp_path / "a.zarr", data=data)
+    for name, plugin in [
+        *[("a.tif", "napari"), ("a.tif", PLUGIN)],
+        *[("a.png", "napari"), ("a.png", None), ("a.zarr", "napari"), ("a.zarr", None)],
+    ]:
+        (layer,) = viewer.open(tmp_path / name, plugin=plugin)
+        assert_array_equal(layer.data, data)
+        assert layer.metadata == {}
+    (layer,) = viewer.open([tmp_path / "a.tif"] * 2, plugin=PLUGIN, stack=True)
+    assert_array_equal(layer.data, [data, data])
+
+
+def test_ordinary_stack_saves_as_pages(viewer, tmp_path):
+    viewer.add_image(CUBE, rgb=False).save(tmp_path / "a.tif", plugin=PLUGIN)
+    with tifffile.TiffFile(tmp_path / "a.tif") as tiff:
+        assert_array_equal([page.asarray() for page in tiff.pages], CUBE)
+
+
+def test_data_without_a_header(viewer, tmp_path):
+    for name in ("a.bil", "a.xyz"):
+        (tmp_path / name).write_bytes(bytes(8))
+    assert get_reader(str(tmp_path / "a.xyz")) is None
+    with pytest.raises(ValueError, match="no ENVI header"):
+        viewer.open(tmp_path / "a.bil", plugin=PLUGIN)
+
+
+@pytest.mark.parametrize("name", ["out.img", "out.tif"])
+@pytest.mark.parametrize("rgb", [False, True])
+def test_derived_layer_saves_to_the_same_place(viewer, tmp_path, name, rgb):
+    cube = CUBE[:3]
+    lr.write(tmp_path / "a.tif", cube, metadata=MAP | {"rgb": rgb, "wavelengths": [1, 2, 3]})
+    (source,) = viewer.open(tmp_path / "a.tif", plugin=PLUGIN)
+    assert source.rgb == rgb
+    metadata = source.metadata | {"lowrank": {"effort": "fast"}}
+    layer = viewer.add_image(source.data + 1, rgb=rgb, metadata=metadata)
+    assert str(tmp_path / name) in layer.save(tmp_path / name, plugin=PLUGIN)
+    with rasterio.open(tmp_path / name) as dataset:
+        assert_array_equal(dataset.read(), cube + 1)
+        assert (dataset.crs.to_epsg(), list(dataset.transform[:6])) == (32633, MAP["transform"])
+        assert float(dataset.tags(2)["wavelength"]) == 2
+    assert lr.read(tmp_path / name).metadata["lowrank"] == {"effort": "fast"}
+
+
+def test_large_scene_is_lazy_and_multiscale(viewer, tmp_path, monkeypatch):
+    monkeypatch.setattr(files, "LAZY_ABOVE", 1000)
+    data = np.random.default_rng(0).random((2, 20, 4100), "float32")
+    lr.write(tmp_path / "a.tif", data, metadata=MAP)
+    (layer,) = viewer.open(tmp_path / "a.tif", plugin=PLUGIN)
+    for level, step in zip(layer.data, (1, 2, 4, 8), strict=True):
+        assert isinstance(level, da.Array)
+        assert_array_equal(level, data[:, ::step, ::step])
+    layer.save(tmp_path / "b.hdr")
+    assert_array_equal(lr.read(tmp_path / "b.hdr"), data)
+
+
+def test_streamed_store_opens_in_napari_and_with_its_metadata(viewer, tmp_path):
+    data = np.ones((2, 8, 1100), "float32")
+    finish(stream_to_zarr(data, tmp_path / "a.zarr", metadata=MAP))
+    (plain,) = viewer.open(tmp_path / "a.zarr", plugin=None)
+    (ours,) = viewer.open(tmp_path / "a.zarr" / "zarr.json", plugin=None)
+    assert plain.data.shapes == ours.data.shapes == ((2, 8, 1100), (2, 4, 550))
+    assert ours.metadata == MAP
+
+
+def test_dates_open_as_one_stack(viewer, tmp_path):
+    paths = [tmp_path / f"{date}.tif" for date in range(5)]
+    for path, plane in zip(paths, CUBE, strict=True):
+        lr.write(path, plane, metadata=MAP | {"band_names": ["VV"]})
+    (layer,) = viewer.open(paths, stack=True, plugin=PLUGIN)
+    assert_array_equal(layer.data, CUBE)
+    assert (layer.axis_labels, layer.metadata["transform"]) == (
+        ("band", "y", "x"),
+        MAP["transform"],
+    )
+
+    lr.write(paths[1], CUBE[1], metadata=MAP | {"crs": "EPSG:32632"}, overwrite=True)
+    with pytest.warns(lr.DenoiseWarning, match="different map positions"):
+        assert "transform" not in viewer.open(paths, stack=True, plugin=PLUGIN)[0].metadata
+    lr.write(paths[1], CUBE[1, :2], overwrite=True)
+    with pytest.raises(ValueError, match="cannot be stacked"):
+        viewer.open(paths, stack=True, plugin=PLUGIN)
