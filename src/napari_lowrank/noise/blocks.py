@@ -62,7 +62,7 @@ class Blocks:
 
     def energy(self, frequencies: Mask) -> Array:
         """Return each block's mean power at these frequencies."""
-        return self.power @ (frequencies / max(np.count_nonzero(frequencies), 1))
+        return self.power @ (frequencies / max(int(frequencies.sum()), 1))
 
     @cached_property
     def coarse(self) -> Array:
@@ -82,7 +82,7 @@ class Blocks:
 
     def cumulants(self) -> tuple[Array, Array]:
         """Estimate the second and third cumulant of each block's noise."""
-        rows = self.basis[self.frequency > 0.15]
+        rows = self.basis[self.frequency > 0.25]
         projector = rows.T @ rows
         rest = (self.values - self.level[:, None]) @ projector
         square = rest * rest
@@ -139,7 +139,12 @@ def flat_blocks(blocks: Blocks, ranges: int) -> tuple[Array, Mask]:
     """Split each band into up to `ranges` ranges of level, and mark the flat blocks of each."""
     rank, size = _ranks(blocks.band, blocks.level)
     count = np.clip((size * min(2 * blocks.independent, 1) // 16).astype(int), 1, ranges)
-    _, cell = np.unique(blocks.band * ranges + rank * count // size, return_inverse=True)
+    # Ranges of equal count alone would lump together the few bright blocks, which tell the most.
+    height = blocks.level - blocks.level.min()
+    top = np.zeros(blocks.band.max() + 1)
+    np.maximum.at(top, blocks.band, height * (rank < 0.995 * size))
+    place = 0.6 * rank / size + 0.399 * np.minimum(height / np.where(top, top, 1)[blocks.band], 1)
+    _, cell = np.unique(blocks.band * ranges + (place * count).astype(int), return_inverse=True)
     rank, size = _ranks(cell, blocks.coarse)
     flattest = rank < np.maximum(0.1 * size, 4)
     floor = np.bincount(cell, blocks.fine * flattest) / np.bincount(cell, flattest)
@@ -166,7 +171,7 @@ def measure_curve(blocks: Blocks, ranges: int = 16) -> Curve:
             used, variance = finer, lower
     detail = np.maximum(mean(blocks.coarse) / variance - 1, 0)
     # Correlated noise raises the coarse power everywhere. Only the excess counts against a cell.
-    detail = np.log((1 + detail) / (1 + 0.5 * np.quantile(detail, 0.1)))
+    detail = np.log((1 + detail) / (1 + 0.8 * np.quantile(detail, 0.1)))
     error = np.sqrt(2 / (independent * used.sum()) + LAW_TOLERANCE**2 + (0.25 * detail) ** 2)
     band = np.rint(mean(blocks.band)).astype(int)
     return Curve(band, mean(blocks.level), mean(blocks.level**2), variance, error)

@@ -5,17 +5,21 @@ import numpy as np
 from napari_lowrank._typing import Array
 from napari_lowrank.noise.blocks import flat_blocks
 from napari_lowrank.noise.curve import PARAMETER_COST, Curve, Fit, fit_scale
-from napari_lowrank.noise.evidence import NEGLIGIBLE, Evidence
+from napari_lowrank.noise.evidence import NEGLIGIBLE_SHARE, Evidence
 from napari_lowrank.noise.models import Poisson
-from napari_lowrank.noise.sampling import occupied, windows
+from napari_lowrank.noise.sampling import choose, occupied, windows
 
 
 def validate(evidence: Evidence, model: Poisson) -> None:
     """Refuse values below the offset when there is no read noise to put them there."""
     if model.offset is None or model.read_noise != 0:
         return
-    lowest = float(np.fmin.reduce(evidence.sample, axis=None))
-    if lowest < model.offset - 1e-6 * max(abs(model.offset), evidence.span):
+    lowest = float(np.fmin.reduce(evidence.sample, axis=None, initial=np.inf))
+    # An offset is only ever known roughly, so a few values may lie below it.
+    below = (
+        np.count_nonzero(evidence.values < model.offset - (model.gain or 0)) if model.offset else 0
+    )
+    if below > 0.05 * evidence.values.size or (model.offset == 0 and lowest < 0):
         what = f"below the offset of {model.offset:.4g}" if model.offset else "negative"
         raise ValueError(
             f"Some values are {what} (the lowest is {lowest:.4g}), and photon counts cannot be. "
@@ -64,17 +68,19 @@ def whole_counts(evidence: Evidence) -> Poisson | None:
     shapes = [s for s in ((2, 2), (1, 4), (4, 1)) if (np.array(s) <= sample.shape[2:]).all()]
     if not shapes or (np.ptp(evidence.values) and _lattice(evidence.values) is None):
         return None
-    most = max(32_768 // evidence.bands, 32)
-    fours = windows(sample, occupied(sample), shapes[0], most, stride=4 if 1 in shapes[0] else 2)[0]
-    fours = fours[np.isfinite(fours.sum(axis=2))]
-    if not fours.size:
-        return None
+    where, most = occupied(sample), max(32_768 // evidence.bands, 32)
+    fours = windows(sample, where, shapes[0], most, stride=4 if 1 in shapes[0] else 2)[0]
     lowest = float(np.fmin.reduce(sample, axis=None))
-    step = _lattice(np.append(fours[fours > lowest][:: 1 + fours.size // 65_536], lowest))
+    lit = fours[fours > lowest]
+    step = _lattice(np.append(lit[choose(len(lit), 16_384)], lowest))
     if step is None:
         return None
+    groupings = [fours.reshape(-1, 4)]
+    if evidence.bands > 1:
+        # Two pixels in two bands: sharp edges cancel where the spectrum is smooth.
+        groupings.append(np.concatenate([fours[:-1, :, :2], fours[1:, :, :2]], axis=2))
     for offset in sorted({min(lowest, 0.0), lowest}):
-        if _scatters_as_counts((fours - offset) / step):
+        if any(_scatters_as_counts((g.reshape(-1, 4) - offset) / step) for g in groupings):
             return Poisson(step, offset)
     return None
 
@@ -135,7 +141,7 @@ def estimate(evidence: Evidence, model: Poisson) -> Poisson:
     lowest = float(np.fmin.reduce(evidence.sample, axis=None))
     if evidence.noise_free:
         offset = min(lowest, 0) if offset is None else offset
-        return Poisson(NEGLIGIBLE**2 * evidence.span, offset, read_noise)
+        return Poisson(NEGLIGIBLE_SHARE * evidence.span, offset, read_noise)
     curve = evidence.curve
     gain, origin, _ = _line(curve)
     if offset is not None and (read_noise is not None or offset < origin):

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_lowrank._typing import Array
+from napari_lowrank._typing import Array, Mask
 
 # No real detector follows its law more closely than this, however many pixels there are.
-LAW_TOLERANCE = 0.05
+LAW_TOLERANCE = 0.03
 # What one more free parameter must save in cost to be worth having.
 PARAMETER_COST = 5.0
 
@@ -21,6 +21,10 @@ class Curve:
     square: Array  # the mean squared level
     variance: Array
     error: Array  # the relative standard error of `variance`
+
+    def where(self, keep: Mask) -> "Curve":
+        """Return the marked entries."""
+        return Curve(**{name: values[keep] for name, values in vars(self).items()})
 
 
 @dataclass(frozen=True)
@@ -67,5 +71,5 @@ def fit_bands(curve: Curve) -> Fit:
 
 def misfit(curve: Curve, fit: Fit) -> float:
     """Return the factor by which a quarter of the curve misses the law, beyond its errors."""
-    miss = np.maximum(np.abs(np.log(curve.variance / fit.predicted)) - 2 * curve.error, 0)
+    miss = np.maximum(np.abs(np.log(curve.variance / fit.predicted)) - 2.5 * curve.error, 0)
     return float(np.exp(np.quantile(miss, 0.75)))

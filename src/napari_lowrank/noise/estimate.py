@@ -6,6 +6,7 @@ from napari_lowrank._threads import single_threaded_blas
 from napari_lowrank._typing import Array
 from napari_lowrank._warnings import warn
 from napari_lowrank.noise import counts, gaussian, speckle
+from napari_lowrank.noise.blocks import FEWEST_VALUES
 from napari_lowrank.noise.curve import PARAMETER_COST, misfit
 from napari_lowrank.noise.evidence import Evidence
 from napari_lowrank.noise.models import MODELS, Gamma, NoiseModel
@@ -48,7 +49,8 @@ def fit_noise(sample: Array, noise: str | NoiseModel) -> NoiseModel:
         _FAMILIES[noise.family].validate(evidence, noise)
         if noise._complete:
             return noise
-    if not evidence.values.size:
+    values = evidence.values
+    if not values.size or (values.size < FEWEST_VALUES and np.ptp(values)):
         raise evidence.too_small()
     with single_threaded_blas():
         if noise == "auto":
@@ -70,16 +72,20 @@ def _choose(evidence: Evidence) -> str | NoiseModel:
     if speckle.is_db(evidence):
         return Gamma(scale="db")
     fits = {name: fit for name, family in _FAMILIES.items() if (fit := family.law(evidence))}
-    best, second = sorted(fits, key=lambda name: fits[name].cost + _HANDICAP[name])[:2]
+    costs = {name: fit.cost + _HANDICAP[name] for name, fit in fits.items()}
+    best, second = sorted(costs, key=costs.__getitem__)[:2]
     factor = misfit(evidence.curve, fits[best])
     apart = np.ptp(np.log(fits[best].predicted / fits[second].predicted))
+    tie = costs[second] - costs[best] < 3 and apart > 0.3
+    if (best != "gamma" or tie or factor > 1.4) and speckle.is_evident(evidence):
+        return "gamma"
     if factor > 1.4:
         warn(
             f"No noise model fits well. The closest, {MODELS[best]()}, misses the measured "
             f"variance by a factor of {factor:.1f} or more at some levels. Denoise the data before "
             "any gamma curve, compression or resampling, or choose the model yourself."
         )
-    elif abs(fits[second].cost - fits[best].cost) < PARAMETER_COST / 2 and apart > 0.3:
+    elif tie:
         warn(
             f"{MODELS[best]()} and {MODELS[second]()} fit the data about equally well, and the "
             f'first is used. If the detector gives the second, choose noise="{second}".'

@@ -5,7 +5,13 @@ from functools import cached_property
 import numpy as np
 
 from napari_lowrank._typing import Array
-from napari_lowrank.noise.bands import FEWEST_BANDS, BandNoise, band_curve, measure_bands
+from napari_lowrank.noise.bands import (
+    FEWEST_BANDS,
+    MANY_BANDS,
+    BandNoise,
+    band_curve,
+    measure_bands,
+)
 from napari_lowrank.noise.blocks import (
     FEWEST_VALUES,
     Blocks,
@@ -13,11 +19,15 @@ from napari_lowrank.noise.blocks import (
     is_noise_free,
     measure_curve,
 )
-from napari_lowrank.noise.curve import Curve, fit_bands
-from napari_lowrank.noise.sampling import occupied, pick, some_values, spectra
+from napari_lowrank.noise.curve import Curve, fit_bands, misfit
+from napari_lowrank.noise.logs import Logs
+from napari_lowrank.noise.sampling import choose, occupied, pick, some_values, spectra
 
-# Noise-free data is given this much noise, as a share of its range.
+# Noise-free data is given this much noise: a sigma, as a share of its range, or where the noise
+# grows with the level, a variance as a share of the squared level.
 NEGLIGIBLE = 1e-6
+NEGLIGIBLE_SHARE = 1e-9
+_BLOCKS = 6144
 
 
 class Evidence:
@@ -42,12 +52,23 @@ class Evidence:
     def clips(self) -> tuple[float | None, float | None]:
         """The lowest and the highest value, each only if the data piles up there."""
 
-        def pile(values: Array) -> float | None:
-            count = np.count_nonzero(values == values[0])
-            beside = np.count_nonzero(values == values[min(count, len(values) - 1)])
-            return float(values[0]) if count > 2 * beside + 4 else None
+        def pile(counts: Array) -> bool:
+            # Sparse counts also pile up at zero, but then thin out over the next few values.
+            thinning = len(counts) < 5 or counts[1] > 1.5 * counts[4] + 8
+            return not thinning and counts[0] > 2 * counts[1] + 4
 
-        return pile(self.values), pile(self.values[::-1])
+        values, counts = np.unique(self.values, return_counts=True)
+        return values[0] if pile(counts) else None, values[-1] if pile(counts[::-1]) else None
+
+    @cached_property
+    def logs(self) -> Logs:
+        """The data's logarithm."""
+        return Logs(self.sample, self.clips, db=False)
+
+    @cached_property
+    def decibels(self) -> Logs:
+        """The data, taken to be a logarithm already."""
+        return Logs(self.sample, self.clips, db=True)
 
     def too_small(self) -> ValueError:
         """Return the error for a sample in which nothing can be measured."""
@@ -65,7 +86,7 @@ class Evidence:
             blocks = cut_blocks(
                 spectra(self.sample, pick(occupied(self.sample), most)).T[None, None], most
             )
-        if blocks is None or len(self.values) < FEWEST_VALUES:
+        if blocks is None:
             raise self.too_small()
         return blocks
 
@@ -76,10 +97,15 @@ class Evidence:
 
     @cached_property
     def _all_blocks(self) -> Blocks:
-        return self._cut(6144)
+        return self._cut(_BLOCKS)
 
     def _usable(self, blocks: Blocks) -> Blocks:
         keep = blocks.fine > 1e-24 * (blocks.coarse + blocks.level**2)
+        if blocks.values.shape[1] >= 64:
+            # One value with most of a block's scatter is a hot pixel, unless all look like that.
+            peak = blocks.values.max(axis=1) - blocks.level
+            calm = keep & (peak**2 < 0.6 * blocks.power.sum(axis=1))
+            keep = calm if calm.sum() > 0.7 * keep.sum() else keep
         for clip in self.clips:
             if clip is not None:
                 unclipped = keep & ((blocks.values == clip).mean(axis=1) < 0.04)
@@ -116,39 +142,72 @@ class Evidence:
         keep = np.fmax.reduce(data, axis=0) > np.fmin.reduce(data, axis=0)
         if self.clips[1] is not None:
             saturated = data == self.clips[1]
-            unclipped = keep & ~saturated[saturated.mean(axis=1) < 0.9].any(axis=0)
+            unclipped = keep & (
+                saturated[saturated.mean(axis=1) < 0.9].sum(axis=0) <= 0.1 * self.bands
+            )
             keep = unclipped if unclipped.sum() > 0.1 * keep.sum() else keep
         if keep.sum() < 8:
             return None
         return measure_bands(data if keep.all() else data[:, keep])
 
     @cached_property
-    def _block_curve(self) -> Curve:
+    def block_curve(self) -> Curve:
+        """Variance against level, from `blocks` alone."""
         return measure_curve(self.blocks)
 
     @cached_property
+    def unexplained(self) -> float:
+        """The variance that other bands leave unexplained, over that within flat blocks."""
+        if self._across_bands is None:
+            return np.inf
+        curve = self.block_curve
+        ratio = self._across_bands.variance[curve.band] / fit_bands(curve).predicted
+        ratio = ratio[np.isfinite(ratio)]
+        return float(np.median(ratio)) if ratio.size else np.inf
+
+    @property
     def across_bands(self) -> BandNoise | None:
         """The noise that other bands cannot explain, unless the scene itself is part of that."""
-        across = self._across_bands
-        if across is None:
-            return None
-        curve = self._block_curve
-        ratio = across.variance[curve.band] / fit_bands(curve).predicted
-        ratio = ratio[np.isfinite(ratio)]
-        return across if not ratio.size or np.median(ratio) < 1.5 else None
+        return (
+            self._across_bands
+            if self.unexplained < (1.5 if self.bands >= MANY_BANDS else 0.7)
+            else None
+        )
 
     @cached_property
     def band_blocks(self) -> Blocks:
         """Enough usable blocks to measure each band on its own."""
         most = min(256 * self.bands, 32_768)
-        return self._usable(self._cut(most)) if most > 6144 else self.blocks
+        return self._usable(self._cut(most)) if most > _BLOCKS else self.blocks
 
     @cached_property
     def curve(self) -> Curve:
-        """The noise's variance against level, by the method that suits the data."""
-        if self.across_bands is not None:
-            curve = band_curve(self.across_bands, self.clips[0])
-            if len(curve.band):
+        """The noise's variance against level, short of where saturation cuts the noise off."""
+        curve, ceiling = self._whole_curve(), self.clips[1]
+        if ceiling is None:
+            return curve
+        clear = curve.level + 2.5 * np.sqrt(curve.variance) < ceiling
+        return curve.where(clear) if clear.mean() > 0.3 else curve
+
+    def _whole_curve(self) -> Curve:
+        """Measure variance against level by the method that suits the data."""
+        blocks = self.blocks
+        across = self.across_bands
+        if across is not None and len((curve := band_curve(across, self.clips[0])).band):
+            # In a small image, strong uneven noise gets into the components. Blocks see all of it.
+            swamped = self.unexplained > 0.9 and np.median(blocks.coarse / blocks.fine) < 1.4
+            if not (
+                swamped and across.data.shape[1] < 1000 and misfit(curve, fit_bands(curve)) > 1.05
+            ):
                 return curve
-        blocks = self.band_blocks
-        return self._block_curve if blocks is self.blocks else measure_curve(blocks)
+        live = np.unique(blocks.band)
+        most = max(32, _BLOCKS * 32 // self.sample[:, 0].size)
+        if len(live) > most:
+            blocks = self._usable(
+                cut_blocks(self.sample[:, live[choose(len(live), most)]], 8192) or blocks
+            )
+        return (
+            measure_curve(blocks)
+            if blocks is not self.blocks and len(blocks.band)
+            else self.block_curve
+        )

@@ -3,7 +3,7 @@
 import numpy as np
 
 from napari_lowrank._typing import Array
-from napari_lowrank.noise.blocks import measure_curve
+from napari_lowrank.noise.blocks import Blocks, measure_curve
 from napari_lowrank.noise.curve import LAW_TOLERANCE, PARAMETER_COST, Fit, fit_bands, fit_scale
 from napari_lowrank.noise.evidence import NEGLIGIBLE, Evidence
 from napari_lowrank.noise.models import Gaussian
@@ -30,6 +30,8 @@ def law(evidence: Evidence) -> Fit:
 
 def shrink(variance: Array, error: Array) -> Array:
     """Pull variances towards their common value, as far as their relative errors explain."""
+    if np.median(error) > 0.45:  # too few values a band to tell the bands apart
+        return np.full(len(variance), variance.mean())
     log = np.log(variance) + np.minimum(error, 0.5) ** 2 / 2
     weight = error**-2.0
     centre = np.average(log, weights=weight)
@@ -43,13 +45,27 @@ def shrink(variance: Array, error: Array) -> Array:
     return np.exp(centre + share * (log - centre))
 
 
-def _from_blocks(evidence: Evidence) -> tuple[Array, Array]:
+def _from_blocks(blocks: Blocks, bands: int) -> tuple[Array, Array]:
     """Return each band's variance and its relative error, from that band alone."""
-    variance, error = np.full((2, evidence.bands), np.nan)
-    curve = measure_curve(evidence.band_blocks, ranges=1)
+    variance, error = np.full((2, bands), np.nan)
+    curve = measure_curve(blocks, ranges=1)
     variance[curve.band] = curve.variance
     error[curve.band] = np.sqrt(np.minimum(curve.error**2 - LAW_TOLERANCE**2, curve.error))
     return variance, error
+
+
+def _per_band(evidence: Evidence) -> tuple[Array, Array]:
+    """Return each band's variance and its relative error, NaN for a dead band."""
+    across = evidence.across_bands
+    if across is None:
+        return _from_blocks(evidence.band_blocks, evidence.bands)
+    alone, alone_error = _from_blocks(evidence.blocks, evidence.bands)
+    # A feature seen in one band only looks like noise to the others, but not within that band.
+    error = np.sqrt(alone_error**2 + np.minimum(across.error, 0.05) ** 2)
+    use_alone = np.isnan(across.variance) | (across.variance > alone * (1.05 + 5 * error))
+    return np.where(use_alone, alone, across.variance), np.where(
+        use_alone, alone_error, across.error
+    )
 
 
 def estimate(evidence: Evidence, model: Gaussian) -> Gaussian:
@@ -57,8 +73,7 @@ def estimate(evidence: Evidence, model: Gaussian) -> Gaussian:
     least = (NEGLIGIBLE * evidence.span) ** 2
     variance = np.full(evidence.bands, least)
     if not evidence.noise_free:
-        across = evidence.across_bands
-        found, error = _from_blocks(evidence) if across is None else (across.variance, across.error)
+        found, error = _per_band(evidence)
         known = found > 0
         variance[known] = shrink(found[known], error[known])
         # Dead bands have no noise to measure, and their neighbours' sigma does them no harm.

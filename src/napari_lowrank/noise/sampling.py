@@ -19,8 +19,8 @@ def choose(count: int, most: int) -> Array:
 
 def occupied(sample: Array) -> Mask:
     """Mark the (blocks, y, x) pixels that hold data, judging by a few bands where they tell."""
-    found: Mask = np.isfinite(sample[:, choose(sample.shape[1], 6)]).any(axis=1)
-    return found if found.any() else np.isfinite(sample).any(axis=1)
+    found = np.isfinite(sample[:, choose(sample.shape[1], 6)]).any(axis=1)
+    return np.asarray(found if found.any() else np.isfinite(sample).any(axis=1))
 
 
 def pick(where: Mask, most: int) -> tuple[Array, ...]:
