@@ -88,7 +88,6 @@ def is_evident(evidence: Evidence) -> bool:
         return True
     blocks = evidence.logs.differences or evidence.logs.blocks
     return blocks is not None and max(measure_speckle(blocks, Gamma())[1]) >= 0.15
-    )
 
 
 def is_db(evidence: Evidence) -> bool:
