@@ -8,12 +8,14 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
+
+from napari_lowrank._progress import Progress, Steps, finish, portion
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -97,3 +99,42 @@ def ordered_map(function: Callable[[T], R], items: Sequence[T]) -> Generator[R, 
                 yield pending.popleft().result()
         finally:
             pool.shutdown(cancel_futures=True)
+
+
+class _CancelledError(Exception):
+    """Unwinds a piece of work that is no longer wanted."""
+
+
+def parallel_steps(works: Sequence[Callable[[], Steps[None]]]) -> Steps[None]:
+    """Run long pieces of work, each on one thread if there are enough to keep all busy."""
+    threads = thread_count()
+    if threads == 1 or len(works) < 2 * threads:
+        for i, work in enumerate(works):
+            yield from portion(work(), i / len(works), (i + 1) / len(works))
+        return
+
+    fractions = [0.0] * len(works)
+    stage = "Denoising"
+    cancelled = threading.Event()
+
+    def run(i: int) -> None:
+        def report(progress: Progress) -> None:
+            nonlocal stage
+            if cancelled.is_set():
+                raise _CancelledError
+            fractions[i], stage = progress
+
+        with serial():
+            finish(works[i](), report)
+        fractions[i] = 1.0
+
+    pool = ThreadPoolExecutor(threads, thread_name_prefix="napari-lowrank")
+    try:
+        for future in [pool.submit(run, i) for i in range(len(works))]:
+            while not wait([future], timeout=0.1).done:
+                yield Progress(sum(fractions) / len(works), stage)
+            future.result()
+            yield Progress(sum(fractions) / len(works), stage)
+    finally:
+        cancelled.set()
+        pool.shutdown(cancel_futures=True)

@@ -1,0 +1,141 @@
+"""`denoise` and `estimate_noise`."""
+
+from typing import Any
+
+from napari_lowrank._progress import Steps, finish, portion
+from napari_lowrank.image.job import prepare, survey
+from napari_lowrank.image.options import Options
+from napari_lowrank.image.result import Result
+from napari_lowrank.image.source import Source
+from napari_lowrank.noise.models import NoiseModel
+
+
+def denoise(
+    image: Any,
+    noise: NoiseModel | str = "auto",
+    *,
+    band_axis: int | str | None = "auto",
+    unfolding: str = "auto",
+    effort: str = "balanced",
+    mask: Any = None,
+    nodata: float | None = None,
+    shrinker: str = "weights",
+    risk: str = "auto",
+    active_set: str | int = "auto",
+    whiten: bool = True,
+    patch_size: int | None = None,
+    group_size: int | None = None,
+    steps: int | None = None,
+) -> Result:
+    """Denoise an image, a cube or a batch of them by low-rank shrinkage.
+
+    Parameters
+    ----------
+    image : array-like or Raster
+        With y and x last. Any integer, float or complex dtype; complex data gives intensity.
+        A dask or zarr array, or a lazily read file, gives a lazy result. It is never changed.
+    noise : {"auto", "gaussian", "gamma", "poisson"} or Gaussian, Gamma or Poisson
+        Whatever is not given is estimated.
+    band_axis : int, None or "auto"
+        "auto" is the axis named for bands, else the last for RGB(A), else axis -3. Any further
+        axes are a batch.
+    unfolding : {"auto", "bands", "patches", "bands+patches"}
+        "auto" is "bands+patches" for a cube and "patches" for a single image. A cube under
+        8 pixels a side has no room for patches, and gets "bands".
+    effort : {"balanced", "fast", "best"}
+        How much work the patch groups get.
+    mask : array of bool, optional
+        True where the data is valid, with the image's shape or that of y and x.
+    nodata : float, optional
+        A value that marks missing data. Like NaN, infinities and masked values, it is left out
+        of every estimate and comes back as it came.
+    shrinker, risk, active_set, whiten
+        As for `denoise_matrix`. They apply to the band unfolding if there is one, and
+        otherwise to each patch group, in one pass that takes the place of the descent.
+    patch_size, group_size, steps : int, optional
+        The side of a patch, the patches in a group, and the steps of descent. None lets them
+        follow the signal-to-noise ratio and the effort.
+
+    Returns
+    -------
+    Result
+
+    Raises
+    ------
+    ValueError, TypeError
+        If the image, the model or an option is unusable. The message says what to change.
+
+    Warns
+    -----
+    DenoiseWarning
+        If the noise fits no model well, or the bands seem to be on another axis.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(0)
+    >>> clean = rng.random((40, 1, 1)) * np.linspace(0, 1, 48) * np.ones((48, 1))
+    >>> result = denoise(clean + rng.normal(0, 0.1, clean.shape))
+    >>> result.noise.family, bool(np.std(result.image - clean) < 0.01)
+    ('gaussian', True)
+    """
+    options = Options(
+        band_axis=band_axis,
+        unfolding=unfolding,
+        effort=effort,
+        nodata=nodata,
+        shrinker=shrinker,
+        risk=risk,
+        active_set=active_set,
+        whiten=whiten,
+        patch_size=patch_size,
+        group_size=group_size,
+        steps=steps,
+    )
+    return finish(denoise_steps(image, noise, options, mask))
+
+
+def denoise_steps(
+    image: Any, noise: NoiseModel | str, options: Options, mask: Any = None
+) -> Steps[Result]:
+    """Do what `denoise` does, step by step."""
+    job = yield from portion(prepare(image, noise, options, mask), 0, 0.05)
+    return (yield from portion(job.lazy() if job.source.lazy else job.run(), 0.05, 1))
+
+
+def estimate_noise(
+    image: Any,
+    family: NoiseModel | str = "auto",
+    *,
+    band_axis: int | str | None = "auto",
+    mask: Any = None,
+    nodata: float | None = None,
+) -> NoiseModel:
+    """Find the family of an image's noise and its level.
+
+    Parameters
+    ----------
+    image, band_axis, mask, nodata
+        As for `denoise`. A large image is sampled.
+    family : {"auto", "gaussian", "gamma", "poisson"} or Gaussian, Gamma or Poisson
+        A model keeps the levels that it has, and gets the others filled in.
+
+    Returns
+    -------
+    Gaussian, Gamma or Poisson
+        Printing it gives the finding in plain words.
+
+    Warns
+    -----
+    DenoiseWarning
+        If no family fits, or two fit equally well.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> rates = np.linspace(1, 20, 128) * np.ones((128, 1))
+    >>> print(estimate_noise(np.random.default_rng(0).poisson(rates)))
+    Photon counts (Poisson), gain 1
+    """
+    options = Options(band_axis=band_axis, nodata=nodata)
+    return finish(survey(Source(image, options.band_axis, mask, options.nodata), family))[0]

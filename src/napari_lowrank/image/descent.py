@@ -1,0 +1,125 @@
+"""Denoising by patch groups: a pilot from singular value shrinkage, then descent.
+
+Descent follows Herbreteau and Kervrann's LIChI. Each step filters the current image with the
+last pilot, and keeps a falling share of the noise so that the next step can correct this one.
+Images are (y, x, channel) float32.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from napari_lowrank._progress import Steps, portion
+from napari_lowrank._typing import Array, Mask
+from napari_lowrank.image.grouping import PatchGroups, patch_means
+from napari_lowrank.image.recipes import Grouping, Recipe
+from napari_lowrank.matrix.decomposition import gram_spectrum
+from napari_lowrank.matrix.method import Method
+from napari_lowrank.matrix.shrinkers import white_weights
+
+_SHARE_WINDOW = 15
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Where an image lies in its scene, which of its pixels count, and the noise's correlation."""
+
+    origin: tuple[int, int]
+    valid: Mask | None
+    correlation: tuple[float, float]
+
+    def groups(self, guide: Array, grouping: Grouping, turn: int = 0) -> PatchGroups:
+        """Match on a grid that is fixed to the scene, so that tiles agree where they overlap."""
+        phase = (turn - self.origin[0], turn - self.origin[1])
+        return PatchGroups(guide, self.valid, grouping.fitted(*guide.shape[:2]), phase)
+
+
+def blurred(image: Array, sigma: float) -> Array:
+    """Smooth each channel."""
+    return ndimage.gaussian_filter(image, (sigma, sigma, 0), truncate=3) if sigma else image
+
+
+def centred_spectra(stack: Array) -> tuple[Array, Array, Array, tuple[int, int]]:
+    """Centre each group. Return the groups, their singular values and vectors, and their shape."""
+    centred = stack - stack.mean(axis=1, keepdims=True)
+    values, vectors = gram_spectrum(centred @ centred.mT)
+    # Centring uses up one patch's worth of freedom.
+    return centred, values, vectors, (stack.shape[1] - 1, stack.shape[2])
+
+
+def first_pilot(
+    data: Array, variance: Array | None, guide: Array, recipe: Recipe, frame: Frame
+) -> Steps[Array]:
+    """Shrink each group with the bulk edge and SURE weights. No variance means 1."""
+    groups = frame.groups(blurred(guide, recipe.blur), recipe.pilot)
+    deviations = None
+    if variance is not None:
+        deviations = np.sqrt(patch_means(variance.mean(axis=2), groups.patch))
+
+    def shrink(stack: Array, corners: Array) -> tuple[Array, Array]:
+        scale = 1 if deviations is None else deviations[corners[..., 0], corners[..., 1], None]
+        centred = stack - stack.mean(axis=1, keepdims=True)
+        white, values, vectors, shape = centred_spectra(centred / scale)
+        weights = white_weights(values, shape, Method())[0].astype(np.float32)
+        kept = (vectors * weights[:, None]) @ vectors.mT @ white
+        return centred - kept * scale, 1 / (1 + np.square(weights).sum(axis=1))
+
+    return data - (yield from groups.removed_by(data, shrink))
+
+
+def descend(
+    data: Array,
+    pilot: Array,
+    variance_at: Callable[[Array], Array],
+    guide_of: Callable[[Array], Array],
+    recipe: Recipe,
+    frame: Frame,
+) -> Steps[Array]:
+    """Refine a pilot.
+
+    Parameters
+    ----------
+    data, pilot : ndarray
+        The noisy image, whose expectation is the signal, and a first estimate.
+    variance_at : callable
+        The noise variance of each pixel, given an estimate.
+    guide_of : callable
+        Turns an estimate into an image to match patches on.
+    recipe : Recipe
+    frame : Frame
+    """
+    current, count = data, len(recipe.steps)
+    groups, age, turn = None, 0, 0
+    for k, grouping in enumerate(recipe.steps):
+        if groups is None or age == recipe.reuse or grouping != recipe.steps[k - 1]:
+            guide = pilot + (recipe.later if k else recipe.first) * (current - pilot)
+            groups, age, turn = frame.groups(guide_of(guide), grouping, turn), 0, turn + 1
+        age += 1
+        variance = variance_at(pilot)
+        target = recipe.share * (1 - (k + 1) / count)
+        share = _noise_share(data - current, variance, target, frame.valid) if k else 1
+        removed = groups.removed_by_ridge(
+            pilot,
+            current,
+            recipe.strength * share**2 * variance,
+            frame.correlation,
+            grouping.across_patches,
+        )
+        pilot = current - (yield from portion(removed, k / count, (k + 1) / count))
+        current = pilot + target / share * (current - pilot)
+    return pilot
+
+
+def _noise_share(removed: Array, variance: Array, least: float, valid: Mask | None) -> Array:
+    """Return the share of the noise's amplitude that is still in each neighbourhood."""
+    size = (_SHARE_WINDOW, _SHARE_WINDOW, 1)
+    power = np.square(removed) / variance
+    if valid is None:
+        power = ndimage.uniform_filter(power, size)
+    else:
+        counted = valid[..., None].astype(np.float32)
+        cover = np.maximum(ndimage.uniform_filter(counted, size), 1e-3)
+        power = ndimage.uniform_filter(power * counted, size) / cover
+    return np.maximum(1 - np.sqrt(np.maximum(power, 0)), least + 0.01)

@@ -1,0 +1,196 @@
+"""How each family of noise is presented to the patch filters.
+
+A first pilot is made where the noise is *stable*, of variance 1 everywhere. Descent then runs
+on *linear* data, whose expectation is the signal (or a power of it) and whose variance follows
+the pilot, which wastes less of the information in low counts and strong speckle.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from scipy import ndimage, special
+
+from napari_lowrank._typing import Array, Mask
+from napari_lowrank.noise.models import NoiseModel
+
+_SURPRISE = 6  # standard deviations: noise gets this far once in a billion values
+
+
+class Domain(ABC):
+    """The transforms for one (y, x, 1) image in working units, all of it finite."""
+
+    def __init__(self, data: Array, noise: Any) -> None:
+        self.data, self.noise = data, noise
+
+    @classmethod
+    def surprising(cls, data: Array, mean: Array, noise: Any) -> Mask:
+        """Mark values that noise cannot explain. Bands are on axis 0.
+
+        The upper limit allows for skew, after Cornish and Fisher.
+        """
+        reach = _SURPRISE * np.sqrt(noise._variance(mean))
+        skew = _SURPRISE**2 / 5 * cls._variance_slope(mean, noise)
+        excess = data - mean
+        return (excess > reach + skew) | (excess < -reach)
+
+    @staticmethod
+    def _variance_slope(mean: Array, noise: Any) -> Array | float:
+        return 0.0
+
+    @staticmethod
+    def stable_brightness(brightness: Array, deviation: Array) -> Array:
+        """Return a cube's first eigen-image on a scale where its noise has variance 1."""
+        return brightness / deviation
+
+    @abstractmethod
+    def stable(self) -> Array:
+        """Return the data with noise of variance 1."""
+
+    @abstractmethod
+    def linear(self) -> Array:
+        """Return the data that descent runs on."""
+
+    @abstractmethod
+    def to_linear(self, stable: Array) -> Array:
+        """Convert an estimate made from `stable()`."""
+
+    @abstractmethod
+    def variance(self, linear: Array) -> Array:
+        """Return the noise variance of `linear()`, given an estimate of it."""
+
+    @abstractmethod
+    def guide(self, linear: Array) -> Array:
+        """Return an estimate on the scale of `stable()`."""
+
+    @abstractmethod
+    def to_working(self, linear: Array) -> Array:
+        """Convert an estimate made from `linear()`."""
+
+
+def _single(values: Array) -> Array:
+    return np.asarray(values, np.float32)
+
+
+class _Additive(Domain):
+    @classmethod
+    def surprising(cls, data: Array, mean: Array, noise: Any) -> Mask:
+        excess = data - mean
+        reach = _SURPRISE * np.reshape(noise.sigma, (-1,) + (1,) * (data.ndim - 1))
+        return np.abs(excess, out=excess) > reach.astype(excess.dtype)
+
+    def __init__(self, data: Array, noise: Any) -> None:
+        super().__init__(data, noise)
+        self._sigma, self._level = float(np.ravel(noise.sigma)[0]), float(data.mean(dtype=float))
+        self._scaled = _single((data - self._level) / self._sigma)
+
+    def stable(self) -> Array:
+        return self._scaled
+
+    def linear(self) -> Array:
+        return self._scaled
+
+    def to_linear(self, stable: Array) -> Array:
+        return stable
+
+    def variance(self, linear: Array) -> Array:
+        return np.ones((1, 1, 1), np.float32)
+
+    def guide(self, linear: Array) -> Array:
+        return linear
+
+    def to_working(self, linear: Array) -> Array:
+        return self.data + (linear - self._scaled) * self._sigma
+
+
+class _Counts(Domain):
+    @staticmethod
+    def _variance_slope(mean: Array, noise: Any) -> float:
+        return 1.0
+
+    @staticmethod
+    def stable_brightness(brightness: Array, deviation: Array) -> Array:
+        return 2 * brightness / deviation
+
+    def __init__(self, data: Array, noise: Any) -> None:
+        super().__init__(data, noise)
+        self._shift = 3 / 8 + noise._read_variance
+        wide = ndimage.uniform_filter(_single(data), (33, 33, 1))
+        self._floor = np.clip(0.05 * wide, 1e-4, 0.25)
+
+    def stable(self) -> Array:
+        return self.guide(self.linear())
+
+    def linear(self) -> Array:
+        return _single(self.data)
+
+    def to_linear(self, stable: Array) -> Array:
+        """Invert Anscombe's transform without bias, by Mäkitalo and Foi's closed form."""
+        root = 1.5**0.5
+        inverse = 1 / np.maximum(stable, root)
+        series = inverse * (root / 4 + inverse * (5 * root / 8 * inverse - 11 / 8))
+        return np.maximum(0.25 / inverse**2 + series + 1 / 4 - self._shift, 0)
+
+    def variance(self, linear: Array) -> Array:
+        return self.noise._variance(np.maximum(linear, self._floor))
+
+    def guide(self, linear: Array) -> Array:
+        return 2 * np.sqrt(np.maximum(linear + self._shift, 0))
+
+    def to_working(self, linear: Array) -> Array:
+        return np.maximum(linear, 0).astype(self.data.dtype)
+
+
+class _Speckle(Domain):
+    # Intensity is the most informative power and the most skewed. This one denoises best.
+    _POWER = 0.7
+
+    @staticmethod
+    def _variance_slope(mean: Array, noise: Any) -> Array:
+        return 2 * mean / noise.looks
+
+    @staticmethod
+    def stable_brightness(brightness: Array, deviation: Array) -> Array:
+        brightness = np.maximum(brightness, deviation)
+        return np.log(brightness) * np.median(brightness / deviation)
+
+    def __init__(self, data: Array, noise: Any) -> None:
+        super().__init__(data, noise)
+        looks, power = noise.looks, self._POWER
+        self._unit = float(np.abs(data).mean(dtype=float)) or 1.0
+        scaled = _single(np.maximum(data / self._unit, 0))
+        nearby = ndimage.gaussian_filter(np.sqrt(scaled), (1, 1, 0), truncate=2) ** 2 + 1e-12
+        self._intensity = np.maximum(scaled, 0.01 * nearby)  # zeros have no logarithm
+        self._moment = float(special.poch(looks, power) / looks**power)
+        second = float(special.poch(looks, 2 * power) / looks ** (2 * power))
+        self._relative_variance = max(second / self._moment**2 - 1, power**2 / looks / 2)
+        self._log_mean = float(special.digamma(looks) - np.log(looks))
+        self._log_deviation = float(special.polygamma(1, looks)) ** 0.5
+        self._floor = (0.03 * nearby) ** power
+
+    def stable(self) -> Array:
+        return (np.log(self._intensity) - self._log_mean) / self._log_deviation
+
+    def linear(self) -> Array:
+        return self._intensity**self._POWER / self._moment
+
+    def to_linear(self, stable: Array) -> Array:
+        return np.exp(stable * (self._log_deviation * self._POWER))
+
+    def variance(self, linear: Array) -> Array:
+        return self._relative_variance * np.square(np.maximum(linear, self._floor))
+
+    def guide(self, linear: Array) -> Array:
+        return np.log(np.maximum(linear, self._floor)) / (self._log_deviation * self._POWER)
+
+    def to_working(self, linear: Array) -> Array:
+        intensity = np.maximum(linear, self._floor) ** (1 / self._POWER)
+        return intensity.astype(self.data.dtype) * self._unit
+
+
+_DOMAINS: dict[str, type[Domain]] = {"gaussian": _Additive, "poisson": _Counts, "gamma": _Speckle}
+
+
+def domain_for(noise: NoiseModel) -> type[Domain]:
+    """Return the transforms that suit a model."""
+    return _DOMAINS[noise.family]

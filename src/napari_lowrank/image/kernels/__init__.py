@@ -1,0 +1,1 @@
+"""Compiled inner loops. Importing any of these modules loads numba."""

@@ -1,0 +1,116 @@
+"""The tiles of a job as a dask array."""
+
+from collections.abc import Mapping
+from itertools import pairwise, product
+from typing import Any
+from uuid import uuid4
+
+import dask.array as da
+import numpy as np
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import DataNode, Task, TaskRef
+
+from napari_lowrank._progress import finish
+from napari_lowrank._threads import serial
+from napari_lowrank._typing import Array
+from napari_lowrank.image.plans import Plan
+from napari_lowrank.image.source import Layout, Plane, Source
+from napari_lowrank.image.tiling import Tile, cuts
+
+
+def _denoise(plan: Plan, layout: Layout, tile: Tile, raw: Array, mask: Array | None) -> Array:
+    out = np.empty(raw.shape, layout.dtype)
+    with serial():  # dask runs one task on each core
+        finish(plan.denoise(layout.block(raw, mask), tile.origin, layout.axes.cube(out)))
+    return _cut_out(out, layout.axes.index((0,) * len(layout.axes.batch), *tile.inner))
+
+
+def _read(array: Any, index: tuple[slice, ...]) -> Array:
+    return np.asanyarray(array[index])
+
+
+def _join(shape: tuple[int, ...], places: list[tuple[slice, ...]], *parts: Array) -> Array:
+    if len(parts) == 1:
+        return parts[0]
+    masked = any(np.ma.isMaskedArray(part) for part in parts)
+    window = (np.ma.empty if masked else np.empty)(shape, parts[0].dtype)
+    for part, place in zip(parts, places, strict=True):
+        window[place] = part
+    return window
+
+
+def _cut_out(chunk: Array, index: tuple[slice, ...]) -> Array:
+    """Take a part of a chunk as a copy, so that the rest of the chunk can be freed."""
+    part = chunk[index]
+    return part if part.shape == chunk.shape else part.copy()
+
+
+class _Windows:
+    """Adds to a graph the tasks that fetch windows of an array."""
+
+    def __init__(self, array: Any, name: str, graph: dict[Any, Any]) -> None:
+        self.array, self.name, self.graph = array, name, graph
+        if isinstance(array, da.Array):
+            self._edges = [np.cumsum((0, *sizes)) for sizes in array.chunks]
+        else:
+            graph[name] = DataNode(name, array)
+
+    def task(self, index: tuple[slice, ...]) -> Task:
+        """Return a task for a window. Axes of length 1 are broadcast."""
+        spans = [
+            range(*part.indices(n)) if n > 1 else range(1)
+            for part, n in zip(index, self.array.shape, strict=True)
+        ]
+        if not isinstance(self.array, da.Array):
+            index = tuple(slice(span.start, span.stop) for span in spans)
+            return Task(None, _read, TaskRef(self.name), index)
+        places, parts = [], []
+        for overlaps in product(*map(_overlaps, spans, self._edges)):
+            chunk, within, place = zip(*overlaps, strict=True)
+            key = (self.name, len(self.graph))
+            self.graph[key] = Task(key, _cut_out, TaskRef((self.array.name, *chunk)), within)
+            places.append(place)
+            parts.append(TaskRef(key))
+        return Task(None, _join, tuple(map(len, spans)), places, *parts)
+
+
+def _overlaps(span: range, edges: Array) -> list[tuple[int, slice, slice]]:
+    """List the chunks that a span meets, with the overlap's place in the chunk and in the span."""
+    found = []
+    for i in range(int(np.searchsorted(edges, span.start, "right")) - 1, len(edges) - 1):
+        low, high = int(edges[i]), int(edges[i + 1])
+        if low >= span.stop:
+            break
+        start, stop = max(low, span.start), min(high, span.stop)
+        within = slice(start - low, stop - low)
+        found.append((i, within, slice(start - span.start, stop - span.start)))
+    return found
+
+
+def lazy_image(source: Source, plans: Mapping[Plane, Plan], side: int, halo: int) -> da.Array:
+    """Return the denoised image with one chunk, and one task, for each tile."""
+    axes, token = source.axes, uuid4().hex
+    name = f"denoise-{token}"
+    graph: dict[Any, Any] = {}
+    image = _Windows(source.array, f"window-{token}", graph)
+    mask = None if source.mask is None else _Windows(source.mask, f"mask-{token}", graph)
+    spans = {a: list(pairwise(cuts(0, source.shape[a], side))) for a in (axes.y, axes.x)}
+    for plane in source.planes:
+        plan = (f"plan-{token}", *plane, 0)
+        graph[plan] = DataNode(plan, plans[plane])
+        for (i, rows), (j, columns) in product(*map(enumerate, spans.values())):
+            tile = Tile(slice(*rows), slice(*columns), halo)
+            index = axes.index(plane, *tile.outer)
+            place = dict(zip(axes.batch, plane, strict=True)) | {axes.y: i, axes.x: j}
+            key = (name, *(place.get(axis, 0) for axis in range(len(source.shape))))
+            windows = image.task(index), None if mask is None else mask.task(index)
+            graph[key] = Task(key, _denoise, TaskRef(plan), source.layout, tile, *windows)
+
+    chunks = [(1,) * n if axis in axes.batch else (n,) for axis, n in enumerate(source.shape)]
+    for axis, parts in spans.items():
+        chunks[axis] = tuple(stop - start for start, stop in parts)
+    inputs = [array for array in (source.array, source.mask) if isinstance(array, da.Array)]
+    layers = HighLevelGraph.from_collections(name, graph, dependencies=inputs)
+    return da.Array(
+        layers, name, tuple(chunks), meta=np.empty((0,) * len(chunks), source.layout.dtype)
+    )

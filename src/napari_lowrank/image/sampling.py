@@ -1,0 +1,91 @@
+"""A bounded, repeatable sample of a scene, from which its noise and its settings are fixed."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+from math import isqrt
+from typing import TypeVar
+
+import numpy as np
+
+from napari_lowrank._progress import Progress, Steps
+from napari_lowrank._typing import Array
+from napari_lowrank.image.source import Plane, Source
+from napari_lowrank.image.tiling import tile_side, tiles
+
+T = TypeVar("T")
+Window = tuple[Plane, slice, slice]
+
+_MOST_VALUES = 2**22
+_MOST_PIXELS = 2**20
+_BLOCKS = 16
+_MOST_DECOMPOSED = 2**28
+_PIXELS_PER_BAND = 4  # a regression between bands needs more pixels than bands
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Windows of one size and their (block, band, y, x) values, NaN where not valid."""
+
+    windows: list[Window]
+    values: Array
+
+
+def scattered(items: Sequence[T]) -> list[T]:
+    """Order items so that every leading run of them is spread over the whole list."""
+    golden = (5**0.5 - 1) / 2
+    # Visit the positions frac(1/2 + i * golden): each lands in the widest gap left.
+    positions = (0.5 + golden * np.arange(len(items))) % 1
+    return [items[i] for i in np.argsort(np.argsort(positions))]
+
+
+def _starts(size: int, side: int) -> list[int]:
+    return np.linspace(0, size - side, -(-size // side)).astype(int).tolist()
+
+
+def take_sample(source: Source, planes: Sequence[Plane]) -> Steps[Sample]:
+    """Read the planes whole if they are small, and otherwise blocks spread over them.
+
+    Blocks with little in them (a border, a masked area) are passed over while others remain.
+    """
+    bands, height, width = source.bands, source.height, source.width
+    pixels = min(max(_MOST_VALUES // bands, _PIXELS_PER_BAND * min(bands, 2048)), _MOST_PIXELS)
+    if height * width > pixels:
+        height = min(height, max(isqrt(pixels // _BLOCKS), pixels // _BLOCKS // width))
+        width = min(width, pixels // _BLOCKS // height)
+    wanted = min(pixels // (height * width), 4 * _BLOCKS)
+    corners = product(planes, _starts(source.height, height), _starts(source.width, width))
+
+    found: list[tuple[float, Window, Array]] = []
+    for tried, (plane, y, x) in enumerate(scattered(list(corners)), 1):
+        window = (plane, slice(y, y + height), slice(x, x + width))
+        values = source.read(*window).with_nans()
+        found.append((_filled(values), window, values))
+        found = sorted(found, key=lambda entry: -entry[0])[:wanted]
+        filled = sum(entry[0] for entry in found) / wanted
+        yield Progress(min(tried / wanted, 1), "Sampling the image")
+        if filled == 1 or (tried >= 4 * wanted and filled > 0):
+            break
+    found = [entry for entry in found if entry[0] > 0] or found[:1]
+    blocks = [entry[2] for entry in found]
+    values = np.stack(blocks) if len(blocks) > 1 else blocks[0][None]
+    return Sample([entry[1] for entry in found], values)
+
+
+def _filled(block: Array) -> float:
+    """Rate a block from 0, nothing to learn from, to 1, at least half of it valid."""
+    finite = np.isfinite(block)
+    share = finite.any(axis=0).mean()
+    if share == 0 or not (finite & (block != 0)).any():
+        return 0.0
+    return min(2 * float(share), 1.0)
+
+
+def pieces_to_decompose(source: Source) -> list[tuple[slice, slice]]:
+    """Return windows that cover a plane, or that are spread over it if it is very large."""
+    side = tile_side(source.bands)
+    if max(source.height, source.width) < 2 * side:
+        side = max(min(side, max(source.height, source.width)) // 2, 32)  # some for every core
+    windows = tiles(slice(0, source.height), slice(0, source.width), side, 0)
+    most = max(_MOST_DECOMPOSED // (source.bands * side**2), _BLOCKS)
+    return [tile.outer for tile in (windows if len(windows) <= most else scattered(windows)[:most])]
