@@ -109,8 +109,8 @@ class _Masked(Source):
         return np.where(valid, self._source.read(window).astype(self.dtype), np.nan)
 
 
-def open_geotiff(path: Path) -> Opened:
-    """Open the first page of a TIFF as (band, y, x)."""
+def open_geotiff(path: Path, pixels: Source | None = None) -> Opened:
+    """Open the first page of a TIFF as (band, y, x). `pixels` is a faster way to its values."""
     page = Page(path)
     with _alone(str(path)) as dataset:
         found = _description(dataset)
@@ -118,7 +118,9 @@ def open_geotiff(path: Path) -> Opened:
     tags = found.pop("tags", {}) | beside.pop("tags", {})
     found = from_record(tags.pop(RECORD, None), path) | found | beside | {"tags": tags}
     gains, offsets = found.pop("gains", [1]), found.pop("offsets", [0])
-    source, metadata = calibrated(page, with_map_shape(found, page.shape), gains, offsets)
+    if pixels is None or (pixels.shape, pixels.dtype) != (page.shape, page.dtype):
+        pixels = page
+    source, metadata = calibrated(pixels, with_map_shape(found, page.shape), gains, offsets)
     mask_file = path.with_name(f"{path.name}.msk")
     if page.has_mask or mask_file.is_file():
         mask = page if page.has_mask else Page(mask_file)

@@ -85,7 +85,7 @@ def open_tiff(path: Path, variable: str | None = None) -> Opened:
         page, axes = series.keyframe, series.axes
         calibration = _calibration(tiff, series)
         if page.offset == tiff.pages.first.offset and series.size == page.size:
-            source, metadata = open_geotiff(path)
+            source, metadata = open_geotiff(path, _uncompressed(path, page, tiff.byteorder))
             mapped = any(key in metadata for key in MAP)
             if not mapped and not any(code in page.tags for code in GEO_TAGS):
                 metadata.pop("tags", None)
@@ -116,6 +116,19 @@ def open_tiff(path: Path, variable: str | None = None) -> Opened:
             "nodata": float(page.tags[42113].value) if 42113 in page.tags else None,
         }
         return calibrated(source, metadata | from_record(page.tags.valueof(_RECORD_TAG), path))
+
+
+def _uncompressed(path: Path, page: Any, byteorder: str) -> Source | None:
+    """Return a page that is stored in one run, of which GDAL could read only whole rows."""
+    if not page.is_final or page.dtype is None or page.photometric not in (1, 2):  # grey, RGB
+        return None
+    planes, _, height, width, samples = page.shaped
+    dtype = page.dtype.newbyteorder(byteorder)
+    if sum(page.databytecounts) != page.size * dtype.itemsize or not all(page.dataoffsets):
+        return None
+    if samples == 1:
+        return Raw(path, page.dataoffsets[0], (planes, height, width), dtype)
+    return Transposed(Raw(path, page.dataoffsets[0], (height, width, samples), dtype), (2, 0, 1))
 
 
 def _check_whole(tiff: Any, path: Path) -> None:

@@ -1,0 +1,279 @@
+import os
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import rasterio
+import tifffile
+from numpy.testing import assert_allclose, assert_array_equal
+
+import napari_lowrank as lr
+from napari_lowrank.cli import main
+from napari_lowrank.io import files
+
+RNG = np.random.default_rng(0)
+CLEAN = np.einsum("bk,kyx->byx", RNG.random((24, 2)), RNG.random((2, 32, 40))) * 10
+NOISY = (CLEAN + RNG.normal(0, 0.5, CLEAN.shape)).astype("float32")
+MAP = {"crs": "EPSG:32633", "transform": [30, 0, 1000, 0, -30, 9000]}
+QUICK = "--unfolding bands --sigma 0.5"
+
+posix = pytest.mark.skipif(os.name != "posix", reason="needs signals and resource limits")
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "in").mkdir()
+    return tmp_path
+
+
+@pytest.fixture
+def run(capsys):
+    def denoise(arguments):
+        status = main(["denoise", *arguments.split()])
+        return status, *capsys.readouterr()
+
+    return denoise
+
+
+def names(folder):
+    return sorted(path.name for path in folder.iterdir())
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def denoised(image=NOISY, **options):
+    return lr.denoise(image, lr.Gaussian(0.5), unfolding="bands", **options).image
+
+
+def test_folder_of_every_format(run, folder):
+    inputs = ["a.bil", "b.tif", "c.npy", "d.mat", "e.zarr"]
+    for name in inputs:
+        lr.write(f"in/{name}", NOISY, metadata=MAP | {"wavelengths": list(range(24))})
+    (folder / "in" / "notes.txt").write_text("not an image")
+    status, out, err = run("in -o out --unfolding bands")
+    assert (status, err) == (0, "")
+    assert out.count("Gaussian noise, sigma 0.") == 5
+    expected = lr.denoise(NOISY, unfolding="bands").image
+    assert np.std(expected - CLEAN) < 0.2
+    for name in inputs:
+        result = lr.read(f"out/{name}")
+        assert_array_equal(result, expected)
+        assert result.metadata["transform"] == MAP["transform"]
+        assert result.metadata["wavelengths"] == list(range(24))
+        assert result.metadata["lowrank"]["noise"]["family"] == "gaussian"
+    assert run("in -o out --unfolding bands")[1].count("skipped") == 5
+
+
+@pytest.mark.parametrize(
+    ("flags", "noise", "options"),
+    [
+        ("--gain 0.1 --read-noise 0.2", lr.Poisson(0.1, read_noise=0.2), {}),
+        ("--looks 40 --scale amplitude", lr.Gamma(40, "amplitude"), {}),
+        ("--noise gaussian --active-set 1", "gaussian", {"active_set": 1}),
+        (
+            "--sigma 1 --shrinker soft --no-whiten",
+            lr.Gaussian(1),
+            {"shrinker": "soft", "whiten": False},
+        ),
+        ("--sigma " + ",".join(["1", "2"] * 12), lr.Gaussian([1, 2] * 12), {}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::napari_lowrank.DenoiseWarning")
+def test_flags_are_the_options_of_denoise(run, flags, noise, options):
+    np.save("a.npy", NOISY + 5)
+    assert run(f"a.npy -o b.npy --unfolding bands {flags}")[0] == 0
+    expected = lr.denoise(NOISY + 5, noise, unfolding="bands", **options).image
+    assert_array_equal(np.load("b.npy"), expected)
+
+
+def test_mask_and_nodata(run, folder):
+    image, valid = NOISY.copy(), np.ones(NOISY.shape[1:], bool)
+    image[:, :3], valid[-5:] = -9999, False
+    np.save("in/a.npy", image)
+    np.save("in/mask.npy", valid)
+    assert run(f"in -o out --format tiff --mask in/mask.npy --nodata -9999 {QUICK}")[0] == 0
+    assert names(folder / "out") == ["a.tif"]
+    result = lr.read("out/a.tif")
+    assert_array_equal(result, denoised(image, mask=valid, nodata=-9999))
+    assert result.metadata["nodata"] == -9999
+
+
+def test_bands_last_stay_last_unless_the_format_changes(run):
+    image = NOISY.transpose(1, 2, 0)
+    tifffile.imwrite("a.tif", image)
+    for name in ("b.tif", "b.hdr"):
+        assert run(f"a.tif -o {name} --band-axis -1 {QUICK}")[0] == 0
+    expected = denoised(image, band_axis=-1)
+    assert_array_equal(tifffile.imread("b.tif"), expected)
+    assert_array_equal(lr.read("b.hdr"), expected.transpose(2, 0, 1))
+
+
+def test_large_file_is_streamed(run, monkeypatch):
+    monkeypatch.setattr(files, "LAZY_ABOVE", 1000)
+    lr.write("a.hdr", NOISY, metadata=MAP)
+    assert run(f"a.hdr a.img -o b.tif {QUICK}")[0] == 0
+    with rasterio.open("b.tif") as dataset:
+        assert_allclose(dataset.read(), denoised(), atol=1e-4)
+
+
+def test_bad_files_are_reported_and_the_rest_finish(run, folder):
+    for name in ("a.img", "c.img", "d.img"):
+        lr.write(f"in/{name}", NOISY)
+    os.truncate("in/a.img", 100)
+    (folder / "in" / "b.tif").write_text("not a TIFF")
+    (folder / "in" / "d.img").unlink()
+    status, _, err = run(f"in missing.npy -o out {QUICK}")
+    assert status == 1
+    for cause in ("holds 100 bytes", "does not begin as", "no data file", "does not exist"):
+        assert cause in err
+    assert "4 of 5 images failed: a.img, b.tif, d.hdr, missing.npy" in err
+    assert names(folder / "out") == ["c.hdr", "c.img"]
+
+
+def test_other_results_are_replaced_only_when_asked(run, folder):
+    np.save("a.npy", NOISY)
+    run(f"a.npy -o b.tif {QUICK}")
+    before = contents(folder)
+    status, _, err = run(f"a.npy -o b.tif {QUICK} --active-set 1")
+    assert (status, contents(folder)) == (1, before)
+    assert "add --overwrite" in err
+    np.save("a.npy", NOISY[:, :30])
+    assert run(f"a.npy -o b.tif {QUICK}")[0] == 1
+    assert run(f"a.npy -o b.tif {QUICK} --overwrite")[0] == 0
+    assert lr.read("b.tif").shape == (24, 30, 40)
+
+
+@posix
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        "in -o in",
+        "in -o link",
+        "in/a.dat -o in/a.hdr",
+        "in/a.hdr -o twin.img",
+        "in/b.zarr -o in/b.zarr/inner.tif",
+        "in/a.hdr --mask mask.npy -o mask.npy",
+    ],
+)
+def test_an_input_is_never_replaced(run, folder, arguments):
+    lr.write("in/a.dat", NOISY)
+    lr.write("in/b.zarr", NOISY)
+    np.save("mask.npy", NOISY[0] < 99)
+    (folder / "link").symlink_to("in")
+    (folder / "twin.img").hardlink_to("in/a.dat")
+    before = contents(folder)
+    status, _, err = run(f"{arguments} --overwrite {QUICK}")
+    assert (status, contents(folder)) == (1, before)
+    assert "would change an input" in err
+
+
+def test_inputs_with_one_output_name_are_both_refused(run, folder):
+    for name in ("a.npy", "a.tif", "b.npy"):
+        lr.write(f"in/{name}", NOISY)
+    status, _, err = run(f"in -o out --format zarr --overwrite {QUICK}")
+    assert (status, err.count("would both be written")) == (1, 2)
+    assert names(folder / "out") == ["b.zarr"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("a.npy -o b.png", "neither a folder nor named for a format"),
+        ("a.npy b.npy -o c.tif", "-o must name a folder"),
+        ("a.npy -o b.tif --format envi", "--format is envi"),
+        ("in -o out", "holds no ENVI"),
+        ("a.npy -o out --sigma -1", "sigma is -1"),
+        ("a.npy -o out --sigma 1 --looks 2", "--looks is for gamma noise"),
+        ("a.npy -o out --noise poisson --sigma 1", "--sigma is for gaussian noise"),
+        ("a.npy -o out --active-set most", "active_set is 'most'"),
+        ("a.npy -o out --mask none.npy", "--mask: "),
+    ],
+)
+def test_wrong_command(run, folder, arguments, message):
+    status, _, err = run(arguments)
+    assert status == 2
+    assert message in err
+    assert names(folder) == ["in"]
+
+
+def test_plot_can_be_added_to_a_finished_result(run, folder):
+    np.save("a.npy", NOISY)
+    run(f"a.npy -o b.tif {QUICK}")
+    written = (folder / "b.tif").stat().st_mtime_ns
+    assert run(f"a.npy -o b.tif --plot {QUICK}")[0] == 0
+    assert (folder / "b.tif.spectrum.png").read_bytes().startswith(b"\x89PNG")
+    assert (folder / "b.tif").stat().st_mtime_ns == written
+
+
+@posix
+@pytest.mark.parametrize("kind", list(files.SUFFIXES))
+def test_full_disk(run, folder, kind):
+    import resource
+
+    np.save("a.npy", NOISY)
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (NOISY.nbytes // 2, limits[1]))
+    try:
+        status, _, err = run(f"a.npy -o out --format {kind} {QUICK}")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert status == 1
+    assert "There is no room" in err
+    assert names(folder / "out") == []
+
+
+# The command, with Qt and napari out of reach, pausing halfway through its second result.
+PAUSING = """
+import signal, sys, time
+sys.modules.update(dict.fromkeys(["napari", "qtpy", "PyQt6", "PySide6", "PyQt5", "magicgui"]))
+signal.signal(signal.SIGINT, signal.default_int_handler)
+from napari_lowrank import cli
+from napari_lowrank.io import raw
+
+stream, calls = raw.stream, []
+def pausing(array, sink):
+    calls.append(array)
+    yield from stream(array, sink)
+    if len(calls) == 2:
+        print("paused", flush=True)
+        time.sleep(60)
+raw.stream = pausing
+sys.exit(cli.main())
+"""
+
+
+@posix
+@pytest.mark.parametrize(("name", "status"), [("SIGINT", 130), ("SIGTERM", 143), ("SIGKILL", -9)])
+def test_stopped_run_resumes(run, folder, name, status):
+    for image in ("a.npy", "b.npy"):
+        np.save(f"in/{image}", NOISY)
+    arguments = f"in -o out --format envi {QUICK}"
+    command = [sys.executable, "-c", PAUSING, "denoise", *arguments.split()]
+    environment = {key: value for key, value in os.environ.items() if key != "DISPLAY"}
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=environment) as process:
+        assert "paused\n" in process.stdout
+        process.send_signal(getattr(signal, name))
+        assert process.wait() == status
+    hidden = [entry for entry in names(folder / "out") if entry.startswith(".")]
+    assert names(folder / "out") == [*hidden, "a.hdr", "a.img"]
+    assert len(hidden) == (name == "SIGKILL")
+
+    status, out, _ = run(arguments)
+    assert status == 0
+    assert "a.npy: skipped" in out
+    assert names(folder / "out") == ["a.hdr", "a.img", "b.hdr", "b.img"]
+    assert_array_equal(lr.read("out/b.hdr"), denoised())
+
+
+def test_demo_passes_on_its_folder_and_status(monkeypatch):
+    from napari_lowrank.plugin import demo
+
+    calls = []
+    monkeypatch.setattr(demo, "run_demo", lambda output: calls.append(output) or 3)
+    assert (main(["demo"]), main(["demo", "--output", "here"])) == (3, 3)
+    assert list(map(str, calls)) == ["None", "here"]
