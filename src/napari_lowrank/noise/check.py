@@ -8,8 +8,9 @@ import numpy as np
 from napari_lowrank._typing import Array
 from napari_lowrank.noise.models import NoiseModel
 from napari_lowrank.noise.sampling import occupied, pick, spectra
+from napari_lowrank.noise.verdict import Judge
 
-_VALUES = 65_536
+_VALUES = 50_000
 _LEVELS = 16
 _OUTLIER = 8.0  # standard deviations; a few cosmic rays say nothing about the model
 
@@ -68,14 +69,12 @@ class _Family:
     standardize: Callable[[Array, Array, NoiseModel], Array]
     neutral: float
     least_variance: float  # below this, one event would outweigh everything else
-    raise_it: str
-    lower_it: str
 
 
 _FAMILIES = {
-    "gaussian": _Family(_z_score, 0.0, 0.0, "a larger sigma", "a smaller sigma"),
-    "gamma": _Family(_ratio, 1.0, 0.0, "fewer looks", "more looks"),
-    "poisson": _Family(_z_score, 0.0, 0.5, "a larger gain", "a smaller gain"),
+    "gaussian": _Family(_z_score, 0.0, 0.0),
+    "gamma": _Family(_ratio, 1.0, 0.0),
+    "poisson": _Family(_z_score, 0.0, 0.5),
 }
 
 
@@ -119,7 +118,7 @@ def check_fit(noisy: Array, denoised: Array, noise: NoiseModel) -> FitCheck:
     FitCheck
     """
     family = _FAMILIES[noise.family]
-    block, y, x = pick(occupied(noisy), max(_VALUES // noisy.shape[1], 64))
+    block, y, x = pick(occupied(noisy), max(_VALUES // noisy.shape[1], 48))
 
     def residual_at(down: int, right: int) -> tuple[Array, Array, Array, Array]:
         """Return the level, residual, model variance and standardised residual, NaN if unused."""
@@ -135,6 +134,7 @@ def check_fit(noisy: Array, denoised: Array, noise: NoiseModel) -> FitCheck:
 
     level, residual, variance, z = residual_at(0, 0)
     used = np.isfinite(z)
+    judge = Judge(noise, noisy, level + residual, variance)
     correlation = (_correlation(z, residual_at(1, 0)[3]), _correlation(z, residual_at(0, 1)[3]))
     with np.errstate(invalid="ignore"):
         band_sigma, model_band_sigma = (
@@ -153,8 +153,7 @@ def check_fit(noisy: Array, denoised: Array, noise: NoiseModel) -> FitCheck:
     edges = np.linspace(-5, 5, 51)
     histogram = np.histogram(residual[variance > 0] / np.sqrt(variance[variance > 0]), edges)[0]
 
-    ok = not len(z) or 0.3 < ratio < 1.4
-    verdict = f"The residual has {ratio:.2f} of the model's variance."
+    ok, verdict = judge.verdict(ratio, correlation, len(z))
     return FitCheck(
         ratio, correlation, ok, verdict, levels, measured, model, band_sigma, model_band_sigma,
         histogram / max(len(z), 1) / np.diff(edges), edges,

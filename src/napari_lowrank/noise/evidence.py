@@ -33,7 +33,8 @@ _BLOCKS = 6144
 class Evidence:
     """What a (blocks, bands, y, x) sample shows about its noise."""
 
-    def __init__(self, sample: Array) -> None:
+    def __init__(self, sample: Array, *, most_blocks: int = _BLOCKS) -> None:
+        self._most_blocks = most_blocks
         self.sample = sample
         self.bands = sample.shape[1]
 
@@ -79,15 +80,13 @@ class Evidence:
             "or one row). Give more data, or the noise level, as in Gaussian(sigma=...)."
         )
 
-    def _cut(self, most: int) -> Blocks:
+    def _cut(self, most: int) -> Blocks | None:
         blocks = cut_blocks(self.sample, most)
         if blocks is None and self.bands > 1:
             # Pixels with no valid neighbour still have their spectra, measured like rows.
             blocks = cut_blocks(
                 spectra(self.sample, pick(occupied(self.sample), most)).T[None, None], most
             )
-        if blocks is None:
-            raise self.too_small()
         return blocks
 
     @cached_property
@@ -96,8 +95,19 @@ class Evidence:
         return float(max(1e-7 * self.span, 1e-15 * np.abs(self.values).max()))
 
     @cached_property
+    def _any_blocks(self) -> Blocks | None:
+        return self._cut(self._most_blocks)
+
+    @property
+    def measurable(self) -> bool:
+        """Whether there are enough valid neighbours to measure anything."""
+        return self.values.size >= FEWEST_VALUES and self._any_blocks is not None
+
+    @property
     def _all_blocks(self) -> Blocks:
-        return self._cut(_BLOCKS)
+        if self._any_blocks is None:
+            raise self.too_small()
+        return self._any_blocks
 
     def _usable(self, blocks: Blocks) -> Blocks:
         keep = blocks.fine > 1e-24 * (blocks.coarse + blocks.level**2)
@@ -178,7 +188,8 @@ class Evidence:
     def band_blocks(self) -> Blocks:
         """Enough usable blocks to measure each band on its own."""
         most = min(256 * self.bands, 32_768)
-        return self._usable(self._cut(most)) if most > _BLOCKS else self.blocks
+        more = self._cut(most) if most > self._most_blocks else None
+        return self._usable(more) if more else self.blocks
 
     @cached_property
     def curve(self) -> Curve:

@@ -4,7 +4,14 @@ import numpy as np
 
 from napari_lowrank._typing import Array
 from napari_lowrank.noise.blocks import Blocks, measure_curve
-from napari_lowrank.noise.curve import LAW_TOLERANCE, PARAMETER_COST, Fit, fit_bands, fit_scale
+from napari_lowrank.noise.curve import (
+    LAW_TOLERANCE,
+    PARAMETER_COST,
+    Curve,
+    Fit,
+    fit_bands,
+    fit_scale,
+)
 from napari_lowrank.noise.evidence import NEGLIGIBLE, Evidence
 from napari_lowrank.noise.models import Gaussian
 
@@ -45,21 +52,27 @@ def shrink(variance: Array, error: Array) -> Array:
     return np.exp(centre + share * (log - centre))
 
 
-def _from_blocks(blocks: Blocks, bands: int) -> tuple[Array, Array]:
+def _from_blocks(blocks: Blocks, by_level: Curve, bands: int) -> tuple[Array, Array]:
     """Return each band's variance and its relative error, from that band alone."""
     variance, error = np.full((2, bands), np.nan)
     curve = measure_curve(blocks, ranges=1)
     variance[curve.band] = curve.variance
     error[curve.band] = np.sqrt(np.minimum(curve.error**2 - LAW_TOLERANCE**2, curve.error))
-    return variance, error
+    # Where the noise grows with the level, the flattest blocks are just the darkest. Sigma
+    # should then be that of a typical level.
+    typical = np.zeros(bands)
+    typical[by_level.band] = fit_bands(by_level).predicted
+    return np.where(typical > 1.4 * variance, typical, variance), error
 
 
 def _per_band(evidence: Evidence) -> tuple[Array, Array]:
     """Return each band's variance and its relative error, NaN for a dead band."""
     across = evidence.across_bands
     if across is None:
-        return _from_blocks(evidence.band_blocks, evidence.bands)
-    alone, alone_error = _from_blocks(evidence.blocks, evidence.bands)
+        blocks = evidence.band_blocks
+        by_level = evidence.block_curve if blocks is evidence.blocks else measure_curve(blocks)
+        return _from_blocks(blocks, by_level, evidence.bands)
+    alone, alone_error = _from_blocks(evidence.blocks, evidence.block_curve, evidence.bands)
     # A feature seen in one band only looks like noise to the others, but not within that band.
     error = np.sqrt(alone_error**2 + np.minimum(across.error, 0.05) ** 2)
     use_alone = np.isnan(across.variance) | (across.variance > alone * (1.05 + 5 * error))

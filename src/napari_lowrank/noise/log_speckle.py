@@ -92,7 +92,7 @@ def measure_speckle(blocks: Blocks, model: Gamma) -> tuple[float, tuple[float, f
     white = _looks(float(np.average(curve.variance, weights=curve.error**-2)) * square)
     if model.correlation == (0, 0) or blocks.values.shape[1] < 16:
         return white, model._correlation
-    looks = model.looks or white
+    looks = white  # not the given looks: a wrong value would spoil the correlation too
     if model.correlation is not None:
         along_y, along_x = np.array(model.correlation)[:, None]
         for _ in range(3):
@@ -104,7 +104,7 @@ def measure_speckle(blocks: Blocks, model: Gamma) -> tuple[float, tuple[float, f
     grids = [np.arange(0, 0.9, 0.05) if size > 1 else none for size in blocks.shape]
     for step in (0.025, 0.01, 0.01):
         fit = _fit_spectrum(blocks, grids[0], grids[1], looks)
-        looks = model.looks or _looks(fit.variance * square)
+        looks = _looks(fit.variance * square)
         grids = [
             np.clip(c + step * np.arange(-5, 6), 0, 0.9) if size > 1 else none
             for c, size in zip(fit.correlation, blocks.shape, strict=True)
@@ -112,7 +112,7 @@ def measure_speckle(blocks: Blocks, model: Gamma) -> tuple[float, tuple[float, f
     if plain.cost - fit.cost < 12 + 0.5 * fit.cost or max(fit.correlation) < 0.1:
         return white, (0.0, 0.0)
     y, x = (round(float(c), 2) if c >= 0.06 else 0.0 for c in fit.correlation)
-    return _looks(fit.variance * square), (y, x)
+    return looks, (y, x)
 
 
 def skew_evidence(blocks: Blocks, scale: str) -> tuple[float, float]:
