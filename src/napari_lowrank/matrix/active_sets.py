@@ -1,13 +1,17 @@
 """Rules for which singular values to keep."""
 
 import math
+from functools import partial
 
 import numpy as np
 
+from napari_lowrank._threads import ordered_map
 from napari_lowrank._typing import Array, Mask
-from napari_lowrank.matrix.blocks import sum_blocks
+from napari_lowrank.matrix.blocks import column_blocks
 from napari_lowrank.matrix.decomposition import Factors
 from napari_lowrank.noise.models import NoiseModel
+
+_BLOCKS_A_ROUND = 8
 
 
 def bulk_edge(shape: tuple[int, int]) -> float:
@@ -37,22 +41,30 @@ def greedy_aic(factors: Factors, noise: NoiseModel) -> Mask:
     active = np.zeros(factors.singular_values.shape, dtype=bool)
     groups = np.flatnonzero(factors.singular_values[:, 0] > 0)
     factors = factors.select(groups)
-    count = factors.shape[0]
-    left, _ = factors.left, factors.coordinates
-
-    def deviance_added(block: slice) -> tuple[Array]:
-        observed, floor = factors.data[..., block], factors.floor(block)
-        right = factors.right(block, count)
-        possible = noise._possible(observed)
-        counted = np.where(possible, observed, floor)
-
-        def deviance(estimate: Array) -> Array:
-            terms = noise._kl(counted, np.maximum(estimate, floor))
-            return 2 * (terms if np.all(possible) else terms * possible).sum((1, 2))
-
-        without = [deviance(observed - left[..., [k]] * right[:, [k]]) for k in range(count)]
-        return (np.stack(without, axis=-1) - deviance(observed)[:, None],)
-
-    # The AIC charges 2 p = (√n + √m)² for each component (eq:aic).
-    active[groups] = sum_blocks(deviance_added, factors.shape)[0] > bulk_edge(factors.shape) ** 2
+    penalty = bulk_edge(factors.shape) ** 2  # 2 p of eq:aic
+    added = np.zeros(factors.singular_values.shape)
+    blocks = column_blocks(factors.shape)
+    for start in range(0, len(blocks), _BLOCKS_A_ROUND):
+        # No entry fits better for a removal, so a component that has paid its penalty is settled.
+        open_cases = np.flatnonzero((added <= penalty).any(0))
+        removal = partial(_deviance_added, factors, noise, open_cases)
+        added[:, open_cases] += sum(ordered_map(removal, blocks[start : start + _BLOCKS_A_ROUND]))
+    active[groups] = added > penalty
     return active
+
+
+def _deviance_added(factors: Factors, noise: NoiseModel, components: Array, block: slice) -> Array:
+    """Return how far −2 log q rises over a block of columns when each component is removed."""
+    observed, floor = np.ascontiguousarray(factors.data[..., block]), factors.floor(block)
+    right = (factors.analysis[:, components] @ observed)[:, :, None]
+    possible = noise._possible(observed)
+    all_possible = np.all(possible)
+
+    def deviance(estimate: Array) -> Array:
+        terms = noise._misfit(observed, np.maximum(estimate, floor))
+        return 2 * (terms if all_possible else terms * possible).sum((1, 2))
+
+    without = np.empty((len(observed), len(components)))
+    for index, k in enumerate(components):
+        without[:, index] = deviance(observed - factors.left[..., [k]] * right[:, index])
+    return without - deviance(observed)[:, None]

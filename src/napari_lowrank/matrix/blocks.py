@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from napari_lowrank._threads import ordered_map
 from napari_lowrank._typing import Array
 
-_ENTRIES = 2**17
+_ENTRIES = 2**16
 
 
 def column_blocks(shape: Sequence[int]) -> list[slice]:

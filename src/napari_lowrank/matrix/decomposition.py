@@ -67,9 +67,14 @@ class Factors:
         return self.row_scale[:, :, None] * self.vectors
 
     @cached_property
+    def analysis(self) -> Array:
+        """What takes the data to its right factors: the inverse of `left`."""
+        return self.vectors.mT / self.row_scale[:, None, :]
+
+    @cached_property
     def coordinates(self) -> Array:
         """The scaled data in the basis of the left vectors: row k is σₖ vₖᵀ."""
-        analysis = self._analysis()
+        analysis = self.analysis
 
         def project(block: slice, out: Array) -> None:
             np.divide(analysis @ self.data[..., block], self.column_scale[:, None, block], out=out)
@@ -92,7 +97,7 @@ class Factors:
         """Return the floored estimates, in working units and oriented as the data was given."""
         count = leading_count(weights)
         synthesis = self.left[..., :count] * weights[:, None, :count]
-        analysis = self._analysis()[:, :count]  # The column scales cancel.
+        analysis = self.analysis[:, :count]  # The column scales cancel.
 
         def estimate(block: slice, out: Array) -> None:
             np.matmul(synthesis, analysis @ self.data[..., block], out=out)
@@ -108,9 +113,6 @@ class Factors:
             return self
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         return replace(self, **{k: v[groups] for k, v in values.items() if np.ndim(v)})
-
-    def _analysis(self) -> Array:
-        return self.vectors.mT / self.row_scale[:, None, :]
 
 
 def leading_count(weights: Array) -> int:

@@ -16,8 +16,9 @@ from napari_lowrank._typing import Array, Mask
 from napari_lowrank.matrix.blocks import sum_blocks
 from napari_lowrank.matrix.decomposition import Factors
 
-# Squared singular values closer than this share of their sum count as equal.
-_TIE = 1e-10
+# Squared singular values closer than this share of their sum count as equal. It is wide enough
+# for a tie that was rounded to float32, whose tiny gap would otherwise wipe out a weight.
+_TIE = 1e-6
 
 
 class Gaps:

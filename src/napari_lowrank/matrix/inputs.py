@@ -45,11 +45,7 @@ def as_matrix(matrix: Any, noise: NoiseModel) -> tuple[Array, NoiseModel, type]:
             f"The matrix has shape {values.shape}. Give a 2-D array of at least 2 x 2, or use "
             "denoise for an image or a cube."
         )
-    if noise._per_band and len(sigma := noise._parameters()["sigma"]) != len(values):
-        raise ValueError(
-            f"sigma has {len(sigma)} values and the matrix has {len(values)} rows. Give one "
-            "sigma, or one per row."
-        )
+    noise._check_bands(len(values))
     dtype = np.float64 if values.dtype.kind == "f" and values.dtype.itemsize >= 8 else np.float32
     values = values.astype(np.float64, copy=False)
     return np.square(values) if kind == "c" else values, noise, dtype

@@ -3,15 +3,15 @@
 import numpy as np
 
 from napari_lowrank._typing import Array
+from napari_lowrank._warnings import warn
 from napari_lowrank.matrix.active_sets import bulk_edge
 from napari_lowrank.matrix.decomposition import decompose
 from napari_lowrank.matrix.shrinkers import asymptotic_rule
 from napari_lowrank.noise.models import NoiseModel
 
-_COOLING = 0.8
-_MOST_ROUNDS = 200
-# The root mean square change, in noise deviations, below which the stand-ins have settled.
-_SETTLED = 0.01
+_MOST_ROUNDS = 500
+# The stand-ins have settled when a round moves them by less than this share of the bulk edge.
+_SETTLED = 0.03
 
 
 def fill_missing(matrix: Array, noise: NoiseModel) -> Array:
@@ -24,16 +24,22 @@ def fill_missing(matrix: Array, noise: NoiseModel) -> Array:
     if not missing.any():
         return matrix
     filled = np.where(missing, np.nanmean(matrix, axis=1, keepdims=True), matrix)
-    level = np.inf
+    level = None
     for _ in range(_MOST_ROUNDS):
         factors = decompose(filled[None], noise, whiten=True)
-        values = factors.singular_values
-        level = max(1.0, min(_COOLING * level, values[0, 0] / bulk_edge(factors.shape) / 4))
+        values, edge = factors.singular_values, bulk_edge(factors.shape)
+        level = level or max(1.0, values[0, 0] / edge / 4)
         weights = asymptotic_rule(values / level, factors.shape, values > 0).weights
         predicted = factors.rebuild(weights)[0]
         deviation = np.outer(factors.row_scale, factors.column_scale)
         change = (predicted - filled) / (deviation.T if factors.transposed else deviation)
         filled[missing] = predicted[missing]
-        if level == 1 and np.sqrt(np.mean(np.square(change[missing]))) < _SETTLED:
-            break
+        if np.linalg.norm(change[missing]) < _SETTLED * level * edge:
+            if level == 1:
+                return filled
+            level = max(1.0, level / 2)
+    warn(
+        f"The {missing.mean():.0%} of entries that are missing could not be predicted from the "
+        "rest, and may disturb them. Drop the rows and columns that are mostly missing."
+    )
     return filled

@@ -15,7 +15,7 @@ from napari_lowrank.matrix.risks import Criterion, Entries
 
 # Cross terms of the Hessian cost their number times the matrix's size, so only this many leading
 # components get them. Later ones are mostly noise, and nearly orthogonal under any weighting.
-_MOST_COUPLED = 24
+_MOST_COUPLED = 10
 
 
 class Expansion(NamedTuple):

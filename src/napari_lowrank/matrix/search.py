@@ -6,14 +6,17 @@ SciPy's minimisers take one problem at a time, and an image has thousands of pat
 import numpy as np
 
 from napari_lowrank._typing import Array, Mask
+from napari_lowrank.matrix.active_sets import bulk_edge
 from napari_lowrank.matrix.decomposition import leading_count
 from napari_lowrank.matrix.derivatives import Gaps
 from napari_lowrank.matrix.objective import Expansion, Objective
 from napari_lowrank.matrix.shrinkers import Shrinkage, soft_threshold, sure_weights
 
-_MOST_STEPS = 30
-_WEIGHT_TOLERANCE = 1e-4
-_GOLDEN_STEPS = 12
+_MOST_STEPS = 20
+# A step is not worth taking if it moves the estimate by less than this share of the bulk edge,
+# which is about the error that one kept component brings with it.
+_TOLERANCE = 3e-3
+_GOLDEN_STEPS = 11
 _GOLDEN = (3 - 5**0.5) / 2
 
 
@@ -39,12 +42,14 @@ def best_weights(objective: Objective, active: Mask) -> Array:
     groups = np.arange(len(weights))
     here = objective.expand(weights, count)
     length = np.ones((len(weights), 1))
+    factors = objective.factors
+    reach = factors.singular_values / (_TOLERANCE * factors.level * bulk_edge(factors.shape))
     for _ in range(_MOST_STEPS):
         current = weights[groups]
         trial = current.copy()
         step = length * _newton_step(current[:, :count], here, active[groups, :count])
         trial[:, :count] = np.clip(current[:, :count] + step, 0, 1)
-        moving = np.flatnonzero(np.abs(trial - current).max(-1) > _WEIGHT_TOLERANCE)
+        moving = np.flatnonzero(np.linalg.norm((trial - current) * reach[groups], axis=-1) > 1)
         if not moving.size:
             break
         objective, here = objective.select(moving), Expansion(*(part[moving] for part in here))
@@ -77,7 +82,9 @@ def best_threshold(objective: Objective, active: Mask) -> Array:
         weights, slopes, _ = soft_threshold(values, threshold(position), active)
         return objective.value(weights, slopes)
 
-    grid = np.unique(np.r_[0, np.geomspace(1, count, 7).round(), count - 1, 3 * count // 4])
+    # A risk jumps at every singular value, so the scan must be fine enough to pick the valley.
+    scan = np.r_[np.geomspace(1, count, 7), np.linspace(0, count, 9), count - 1]
+    grid = np.unique(scan.round())
     risks = np.array([risk(np.full(len(values), position)) for position in grid])
     index = risks.argmin(0)
     best, lowest = grid[index], risks.min(0)

@@ -106,7 +106,7 @@ def sure_threshold(singular_values: Array, shape: tuple[int, int], active: Mask)
     below = _following(singular_values)
     candidates = np.clip(pull / _nonzero(count), below, singular_values)
     risks = count * np.square(candidates) - 2 * pull * candidates + rest
-    risks[singular_values - below <= 1e-9 * singular_values] = np.inf  # No room between ties.
+    risks[..., :-1][np.diagonal(gaps.tied, 1, -2, -1)] = np.inf  # No threshold parts a tie.
     best = risks.argmin(-1)[..., None]
     threshold = np.take_along_axis(candidates, best, axis=-1)[..., 0]
     return np.where(risks.min(-1) < removed[..., 0], threshold, singular_values[..., 0])

@@ -42,7 +42,11 @@ def shrink_stack(
 
 def shrink(factors: Factors, noise: NoiseModel, method: Method) -> Shrinkage:
     """Choose the active set, then the weights within it."""
-    active = active_set(factors, noise, method)
+    return shrink_within(factors, noise, method, active_set(factors, noise, method))
+
+
+def shrink_within(factors: Factors, noise: NoiseModel, method: Method, active: Mask) -> Shrinkage:
+    """Apply a method's shrinker and risk to a given active set."""
     if not method.searches_risk(noise):
         values = factors.singular_values / factors.level
         return white_shrinkage(values, factors.shape, method.shrinker, active)

@@ -112,6 +112,9 @@ class NoiseModel(ABC):
     def _check_lowest(self, lowest: float) -> None:  # noqa: B027  (most values are possible)
         """Raise ValueError if the data's lowest value, in its own units, is impossible."""
 
+    def _check_bands(self, count: int) -> None:  # noqa: B027  (one level suits any count)
+        """Raise ValueError if the level is given for another number of bands, or rows."""
+
     def _possible(self, observed: Array) -> Mask | bool:
         """Mark the entries, in working units, that have a likelihood."""
         return True
@@ -121,12 +124,12 @@ class NoiseModel(ABC):
         """Return the exponential family's natural parameter at a level in working units."""
 
     @abstractmethod
-    def _kl(self, mean: Array, other: Array) -> Array:
-        """Return the Kullback-Leibler divergence KL(mean || other) of each entry.
+    def _misfit(self, observed: Array, mean: Array) -> Array:
+        """Return minus the log-likelihood of each entry, up to a term in `observed` alone."""
 
-        With the observed data as `mean`, it is minus the log-likelihood of `other`, plus a
-        term that depends on the data alone.
-        """
+    def _kl(self, mean: Array, other: Array) -> Array:
+        """Return each entry's Kullback-Leibler divergence KL(mean || other), in working units."""
+        return self._misfit(mean, other) - self._misfit(mean, mean)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -194,6 +197,13 @@ class Gaussian(NoiseModel):
     def _has_level(self) -> bool:
         return self.sigma is not None
 
+    def _check_bands(self, count: int) -> None:
+        if self._per_band and len(self.sigma) != count:
+            raise ValueError(
+                f"sigma has {len(self.sigma)} values, but the data has {count} rows or bands. "
+                "Give one sigma, or one for each."
+            )
+
     def _trial(self) -> "Gaussian":
         return Gaussian(1.0)
 
@@ -203,8 +213,8 @@ class Gaussian(NoiseModel):
     def _natural(self, mean: Array) -> Array:
         return mean / self._variance(mean)
 
-    def _kl(self, mean: Array, other: Array) -> Array:
-        return np.square(mean - other) / (2 * self._variance(mean))
+    def _misfit(self, observed: Array, mean: Array) -> Array:
+        return np.square(observed - mean) / (2 * self._variance(mean))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -330,10 +340,9 @@ class Gamma(NoiseModel):
         assert self.looks is not None
         return -self.looks / mean
 
-    def _kl(self, mean: Array, other: Array) -> Array:
+    def _misfit(self, observed: Array, mean: Array) -> Array:
         assert self.looks is not None
-        ratio = mean / other
-        return self.looks * (ratio - np.log(ratio) - 1)
+        return self.looks * (observed / mean + np.log(mean))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -432,10 +441,10 @@ class Poisson(NoiseModel):
     def _natural(self, mean: Array) -> Array:
         return np.log(self._variance(mean))
 
-    def _kl(self, mean: Array, other: Array) -> Array:
-        rate, other_rate = np.maximum(mean + self._read_variance, 0), self._variance(other)
-        ratio = np.divide(rate, other_rate, out=np.ones_like(other_rate), where=rate > 0)
-        return rate * np.log(ratio) + other_rate - rate
+    def _misfit(self, observed: Array, mean: Array) -> Array:
+        if background := self._read_variance:
+            observed, mean = observed + background, mean + background
+        return mean - observed * np.log(np.maximum(mean, np.finfo(np.float64).tiny))
 
 
 MODELS: dict[str, type[NoiseModel]] = {model.family: model for model in (Gaussian, Gamma, Poisson)}
