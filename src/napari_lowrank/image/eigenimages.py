@@ -1,5 +1,7 @@
 """Denoising a cube's eigen-images together, by patch groups."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from napari_lowrank._progress import Steps, portion
@@ -8,9 +10,50 @@ from napari_lowrank.image.basis import Basis
 from napari_lowrank.image.descent import Frame, blurred, descend, first_pilot
 from napari_lowrank.image.domains import domain_for
 from napari_lowrank.image.missing import fill_pixels
-from napari_lowrank.image.recipes import Recipe
+from napari_lowrank.image.recipes import Recipe, cube_parts
+from napari_lowrank.matrix.method import Method
+from napari_lowrank.matrix.shrinkers import white_weights
 
-T = dict(together=8, leaders=3, vb=1.0, fl=0.05)
+_LEADERS = 3
+_BAND_BINS = 32
+
+
+def _noise_deviations(basis: Basis) -> Array:
+    """Return each eigen-image's noise level: above 1, as its vector was fitted to that noise."""
+    shape = (len(basis.vectors), basis.pixels)
+    weights, _ = white_weights(basis.spectrum.singular_values, shape, Method("optimal"))
+    fitted = basis.strengths * (1 - weights[basis.kept])
+    return np.sqrt(np.clip(fitted, 1, (1 + (shape[0] / shape[1]) ** 0.5) ** 2))
+
+
+class _Variances:
+    """The noise variance of (y, x, component) eigen-images, for noise that follows the signal."""
+
+    def __init__(self, basis: Basis, deviations: Array, levels: Array) -> None:
+        self._noise = basis.noise
+        bands = len(basis.vectors)
+        starts = np.linspace(0, bands, min(bands, _BAND_BINS), endpoint=False).astype(int)
+        vectors, scale = basis.vectors[:, basis.kept], basis.row_scale[:, None]
+        sizes = np.diff(starts, append=bands)[:, None]
+        # Neighbouring bands have much the same variance, so a few bins stand in for them all.
+        self._to_bins = np.add.reduceat(vectors * scale * deviations, starts) / sizes
+        typical = np.add.reduceat(scale**2, starts) / sizes
+        self._from_bins = np.add.reduceat(vectors**2, starts) / typical
+        self._floor = 0.02 * blurred(levels, 4) + 1e-6 * levels.mean() + 1e-20
+        self.rough = np.maximum(blurred(levels, 0.7), self._floor)
+
+    def given(self, leading: Array, part: Array) -> Array:
+        """Return the variance of some components, given an estimate of the leading ones."""
+        means = np.tensordot(self._to_bins[:, : leading.shape[2]], leading, (1, 2))
+        variance = np.tensordot(self._noise._variance(means), self._from_bins[:, part], (0, 0))
+        return np.maximum(variance, self._floor, dtype=np.float32)
+
+    def guide(self, images: Array) -> Array:
+        """Return the leading eigen-images on a scale where their noise has variance 1."""
+        deviation = np.sqrt(self.rough)
+        guide = images / deviation
+        guide[..., :1] = domain_for(self._noise).stable_brightness(images[..., :1], deviation)
+        return guide
 
 
 def denoise_eigenimages(
@@ -28,51 +71,33 @@ def denoise_eigenimages(
     suggest, since the same edges run through them all.
     """
     frame = Frame(origin, valid, basis.noise._correlation)
-    data = images.astype(np.float32)
+    deviations = _noise_deviations(basis)
+    data = (images / deviations).astype(np.float32)
     if valid is not None:
         data, levels = fill_pixels(data, valid), fill_pixels(levels, valid)
-    variance = None
-    if basis.noise._signal_dependent:
-        variance = _smoothed(levels, basis)
-    parts = np.array_split(np.arange(data.shape[2]), -(-data.shape[2] // T["together"]))
-    leaders = None
-    result = images.copy()
+    variances = _Variances(basis, deviations, levels) if basis.noise._signal_dependent else None
+    stable: Callable[[Array], Array] = np.asarray if variances is None else variances.guide
+    leading: Array | None = None
+
+    def guide_of(estimate: Array) -> Array:
+        return stable(estimate if leading is None else leading[..., :_LEADERS])
+
+    def denoise(part: Array) -> Steps[Array]:
+        def variance_at(pilot: Array) -> Array:
+            if variances is None:
+                return np.ones((1, 1, 1), np.float32)
+            return variances.given(pilot if leading is None else leading, part)
+
+        noisy, rough = data[..., part], variances.rough if variances else None
+        pilot = yield from portion(
+            first_pilot(noisy, rough, guide_of(noisy), recipe, frame), 0, 0.3
+        )
+        steps = descend(noisy, pilot, variance_at, guide_of, recipe, frame)
+        return (yield from portion(steps, 0.3, 1))
+
+    result, parts = images.copy(), cube_parts(data.shape[2])
     for i, part in enumerate(parts):
-        steps = _denoise_part(data[..., part], variance, leaders, basis, recipe, frame)
-        estimate = yield from portion(steps, i / len(parts), (i + 1) / len(parts))
-        result[..., part] += estimate - data[..., part]
-        if leaders is None:
-            leaders = _guide(estimate[..., : T["leaders"]], variance, basis)
+        estimate = yield from portion(denoise(part), i / len(parts), (i + 1) / len(parts))
+        result[..., part] += (estimate - data[..., part]) * deviations[part]
+        leading = estimate if leading is None else leading
     return result
-
-
-def _smoothed(levels: Array, basis: Basis) -> Array:
-    wide = blurred(levels, 4)
-    return np.maximum(blurred(levels, T["vb"]), T["fl"] * wide + 1e-6 * levels.mean() + 1e-20)
-
-
-def _guide(images: Array, variance: Array | None, basis: Basis) -> Array:
-    if variance is None:
-        return images
-    deviation = np.sqrt(variance)
-    guide = images / deviation
-    guide[..., :1] = domain_for(basis.noise).stable_brightness(images[..., :1], deviation)
-    return guide
-
-
-def _denoise_part(
-    data: Array,
-    variance: Array | None,
-    leaders: Array | None,
-    basis: Basis,
-    recipe: Recipe,
-    frame: Frame,
-) -> Steps[Array]:
-    def guide_of(images: Array) -> Array:
-        return _guide(images, variance, basis) if leaders is None else leaders
-
-    def variance_at(_: Array) -> Array:
-        return np.ones((1, 1, 1), np.float32) if variance is None else variance
-
-    pilot = yield from portion(first_pilot(data, variance, guide_of(data), recipe, frame), 0, 0.3)
-    return (yield from portion(descend(data, pilot, variance_at, guide_of, recipe, frame), 0.3, 1))

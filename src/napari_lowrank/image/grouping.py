@@ -174,13 +174,14 @@ class PatchGroups:
         height, width = padded(self.members), padded(pixels)
         pilot, data, inside = buffer_of(pilot), buffer_of(data), self._inside(channels)
         variance = np.broadcast_to(variance, data.shape)
+        side = height if across_patches else width
+        shapes = [(height, width), (height, width), (width, height), (side, side), (side,), (64,)]
         if across_patches:
             variance = pixels * patch_means(variance.mean(axis=2, dtype=np.float32), patch)
-            shapes = [(height, width)] * 2 + [(width, height), (height, height), (height,)]
             kernel, extra = ridge.mix_patches, []
         else:
             variance = buffer_of(variance)
-            shapes = [(height, width)] * 2 + [(width, height)] * 2 + [(width, width), (width,)]
+            shapes += [(width, height), (width,)]
             kernel, extra = ridge.mix_pixels, [_patch_correlation(correlation, patch, channels)]
 
         def accumulate(groups: Array, rows: slice, sums: Array, hits: Array) -> None:

@@ -2,12 +2,15 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from napari_lowrank._typing import Array
 from napari_lowrank.image.options import Options
 from napari_lowrank.noise.models import NoiseModel
 
 SEARCH = 32  # side of the window in which similar patches are sought
 SMALLEST_SIDE = 8
+_MOST_TOGETHER = 14
 
 
 @dataclass(frozen=True)
@@ -81,3 +84,8 @@ def cube_recipe(strengths: Array, options: Options) -> Recipe:
     """Return the recipe for eigen-images that are denoised together."""
     count = {"fast": 1, "balanced": 2, "best": 4}[options.effort]
     return _overridden(Recipe(Grouping(4, 16, 3), (Grouping(3, 96, 3),) * count), options)
+
+
+def cube_parts(rank: int) -> list[Array]:
+    """Split the eigen-images into the sets that are denoised together."""
+    return np.array_split(np.arange(rank), -(-rank // _MOST_TOGETHER))

@@ -1,5 +1,7 @@
 """Small dense linear algebra on 8 x 8 tiles. Every dimension is a multiple of 8."""
 
+from typing import Any
+
 import numpy as np
 
 from napari_lowrank._typing import Array
@@ -17,44 +19,66 @@ from napari_lowrank.image.kernels.simd import (
     subtract,
 )
 
-# float32 cannot resolve a pivot much smaller than this share of its diagonal entry.
+# This share of each diagonal entry is added to it, so that rounding in float32 cannot make a
+# pivot negative. It only weakens the filter, and only where the signal dwarfs the noise.
 PIVOT_FLOOR = 1e-5
 
 
 @inlined
-def _add_tile(
+def _tile(
+    left: Array, at: int, along: int, across: int, right: Array, start: int, depth: int, gap: int
+) -> tuple[Any, ...]:
+    """Return 4 rows by 2 vectors of a product: the shape that keeps the multipliers busy."""
+    a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = splat(0)
+    for _ in range(depth):
+        a, b = load(right, start), load(right, start + gap)
+        factor = repeat(left, at)
+        a0, b0 = fma(factor, a, a0), fma(factor, b, b0)
+        factor = repeat(left, at + across)
+        a1, b1 = fma(factor, a, a1), fma(factor, b, b1)
+        factor = repeat(left, at + 2 * across)
+        a2, b2 = fma(factor, a, a2), fma(factor, b, b2)
+        factor = repeat(left, at + 3 * across)
+        a3, b3 = fma(factor, a, a3), fma(factor, b, b3)
+        at += along
+        start += right.shape[1]
+    return a0, a1, a2, a3, b0, b1, b2, b3
+
+
+@helper
+def _multiply(
     out: Array,
     i: int,
-    j: int,
+    first: int,
     sign: float,
     left: Array,
+    at: int,
+    along: int,
+    across: int,
     right: Array,
     start: int,
     stop: int,
-    along: int,
-    across: int,
 ) -> None:
-    """Add sign * L[i:i+8, start:stop] @ right[start:stop, j:j+8] to out's tile at (i, j).
+    """Add sign * L @ right[start:stop, first:] to out[i:i+8, first:]. Sign 0 assigns it instead.
 
-    L[i, k] lies at offset i * across + k * along in `left`, so it can be `left` or its transpose.
+    L[r, k] lies at offset at + r * across + k * along in `left`, so it can be a transpose.
     """
-    s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = splat(0)
-    at = start * along + i * across
-    for k in range(start, stop):
-        row = load(right, k * right.shape[1] + j)
-        s0 = fma(repeat(left, at), row, s0)
-        s1 = fma(repeat(left, at + across), row, s1)
-        s2 = fma(repeat(left, at + 2 * across), row, s2)
-        s3 = fma(repeat(left, at + 3 * across), row, s3)
-        s4 = fma(repeat(left, at + 4 * across), row, s4)
-        s5 = fma(repeat(left, at + 5 * across), row, s5)
-        s6 = fma(repeat(left, at + 6 * across), row, s6)
-        s7 = fma(repeat(left, at + 7 * across), row, s7)
-        at += along
-    sums = (s0, s1, s2, s3, s4, s5, s6, s7)
-    for r in range(LANES):
-        at = (i + r) * out.shape[1] + j
-        store(out, at, fma(splat(sign), sums[r], load(out, at)))
+    width, depth = out.shape[1], stop - start
+    for j in range(first, width, 2 * LANES):
+        gap = LANES if j + LANES < width else 0
+        upper = _tile(left, at, along, across, right, start * width + j, depth, gap)
+        lower = _tile(left, at + 4 * across, along, across, right, start * width + j, depth, gap)
+        ahead, behind = upper[:4] + lower[:4], upper[4:] + lower[4:]
+        for r in range(LANES):
+            place = (i + r) * width + j
+            a, b = ahead[r], behind[r]
+            if sign != 0:
+                a, b = (
+                    fma(splat(sign), a, load(out, place)),
+                    fma(splat(sign), b, load(out, place + gap)),
+                )
+            store(out, place, a)
+            store(out, place + gap, b)
 
 
 @helper
@@ -74,60 +98,58 @@ def transpose(source: Array, out: Array) -> None:
             b6, b7 = interleave(a3, a7)
             rows = interleave(b0, b4) + interleave(b1, b5) + interleave(b2, b6) + interleave(b3, b7)
             for r in range(LANES):
-                store(out, (j + r) * out.shape[1] + i, rows[r])
+                store(out, (j + r) * height + i, rows[r])
 
 
 @helper
 def add_product(out: Array, left: Array, right: Array, symmetric: int) -> None:
     """Add left.T @ right to `out`; only to its upper triangle if `symmetric` is 1."""
-    height, width = out.shape
+    height = len(out)
     zero, one = np.intp(0), np.intp(1)  # a literal would compile the callee once more
     for i in range(0, height, LANES):
-        for j in range(i * symmetric, width, LANES):
-            _add_tile(out, i, j, 1.0, left, right, zero, len(left), height, one)
-
-
-@inlined
-def _substitute(upper: Array, rows: Array, row: int, start: int, stop: int, first: int) -> None:
-    """Eliminate rows start to stop from one row, then scale it by its reciprocal pivot."""
-    size, width = len(upper), rows.shape[1]
-    step, at = (1, row * size) if start > row else (size, row)
-    scale = repeat(upper, row * size + row)
-    for j in range(first, width, LANES):
-        known = splat(0)
-        for k in range(start, stop):
-            known = fma(repeat(upper, at + k * step), load(rows, k * width + j), known)
-        value = subtract(load(rows, row * width + j), known)
-        store(rows, row * width + j, multiply(value, scale))
+        _multiply(out, i, i * symmetric, 1.0, left, i, height, one, right, zero, len(left))
 
 
 @helper
-def solve(system: Array, sides: Array) -> None:
+def _invert_factor(system: Array, i: int, work: Array) -> None:
+    """Replace the diagonal tile at i with L⁻¹, where L Lᵀ is that tile. `work` holds 64 values."""
+    size = len(system)
+    corner = i * size + i
+    for r in range(LANES):
+        store(work, r * LANES, load(system, corner + r * size))
+        store(system, corner + r * size, splat(0))
+        system[i + r, i + r] = 1
+    for r in range(LANES):
+        pivot = work[r * LANES + r]
+        scale = splat(1 / np.sqrt(pivot if pivot > 1e-30 else np.float32(1e-30)))
+        upper = multiply(load(work, r * LANES), scale)
+        inverse = multiply(load(system, corner + r * size), scale)
+        store(work, r * LANES, subtract(splat(0), upper))
+        store(system, corner + r * size, inverse)
+        for below in range(r + 1, LANES):
+            factor, at = repeat(work, r * LANES + below), corner + below * size
+            store(work, below * LANES, fma(factor, upper, load(work, below * LANES)))
+            store(system, at, fma(factor, inverse, load(system, at)))
+
+
+@helper
+def solve(system: Array, sides: Array, work: Array) -> None:
     """Overwrite `sides` with system⁻¹ sides, by Cholesky's method on the upper triangle.
 
-    `system` is left holding the factor, with reciprocals on its diagonal.
+    `system` is overwritten too: its diagonal then holds the reciprocals of the factor's.
     """
-    size, width = sides.shape
+    size = len(system)
     zero, one = np.intp(0), np.intp(1)
     for i in range(size):
-        system[i, i] *= 1 + PIVOT_FLOOR
+        system[i, i] *= np.float32(1 + PIVOT_FLOOR)
     for i in range(0, size, LANES):
-        for j in range(i, size, LANES):
-            _add_tile(system, i, j, -1.0, system, system, zero, i, size, one)
-        for j in range(0, width, LANES):
-            _add_tile(sides, i, j, -1.0, system, sides, zero, i, size, one)
-        for row in range(i, i + LANES):
-            pivot = system[row, row]
-            floor = abs(pivot) * np.float32(PIVOT_FLOOR) + np.float32(1e-30)
-            for k in range(i, row):
-                pivot -= system[k, row] * system[k, row]
-            reciprocal = np.float32(1) / np.sqrt(pivot if pivot > floor else floor)
-            system[row, row] = reciprocal
-            _substitute(system, system, row, i, row, i)
-            system[row, row] = reciprocal
-            _substitute(system, sides, row, i, row, zero)
+        corner, after = i * size + i, i + LANES
+        _multiply(system, i, i, -1.0, system, i, size, one, system, zero, i)
+        _multiply(sides, i, zero, -1.0, system, i, size, one, sides, zero, i)
+        _invert_factor(system, i, work)
+        _multiply(system, i, after, 0.0, system, corner, one, size, system, i, after)
+        _multiply(sides, i, zero, 0.0, system, corner, one, size, sides, i, after)
     for i in range(size - LANES, -1, -LANES):
-        for j in range(0, width, LANES):
-            _add_tile(sides, i, j, -1.0, system, sides, i + LANES, size, one, size)
-        for row in range(i + LANES - 1, i - 1, -1):
-            _substitute(system, sides, row, row + 1, i + LANES, zero)
+        corner, after = i * size + i, i + LANES
+        _multiply(sides, i, zero, -1.0, system, corner + LANES, one, size, sides, after, size)
+        _multiply(sides, i, zero, 0.0, system, corner, size, one, sides, i, after)

@@ -31,20 +31,26 @@ def _clear(matrix: Array) -> None:
 
 
 @helper
-def _filter(system: Array, factor: Array, sides: Array, noise: Array) -> float:
-    """Turn `sides` into diag(noise) (factorᵀ factor + system)⁻¹ sides, and return its weight.
+def _scale_rows(matrix: Array, factors: Array) -> None:
+    height, width = matrix.shape
+    for i in range(height):
+        factor = repeat(factors, i)
+        for at in range(i * width, (i + 1) * width, LANES):
+            store(matrix, at, multiply(load(matrix, at), factor))
+
+
+@helper
+def _solve_group(system: Array, factor: Array, sides: Array, noise: Array, work: Array) -> float:
+    """Turn `sides` into (factorᵀ factor + system)⁻¹ sides, and return the group's weight.
 
     A group weighs less the more components it keeps, as it then keeps more noise too.
     """
     add_product(system, factor, factor, np.intp(1))
-    solve(system, sides)
-    kept, width = 0.0, sides.shape[1]
+    solve(system, sides, work)
+    kept = 0.0
     for i in range(len(system)):
-        kept += 1 - system[i, i] ** 2 * noise[i]
-        scale = repeat(noise, i)
-        for at in range(i * width, (i + 1) * width, LANES):
-            store(sides, at, multiply(load(sides, at), scale))
-    return np.float32(1 / (1 + kept) if kept > 0 else 1)
+        kept += 1 - system[i, i] * system[i, i] * noise[i]
+    return 1 / (1 + kept) if kept > 0 else 1.0
 
 
 @kernel
@@ -55,7 +61,7 @@ def mix_pixels(
     groups: Array,
     patch: int,
     correlation: Array,
-    scratch: tuple[Array, Array, Array, Array, Array, Array],
+    scratch: tuple[Array, ...],
     inside: Array,
     sums: Array,
     hits: Array,
@@ -65,7 +71,7 @@ def mix_pixels(
     `variance` is per pixel. `correlation` is that of the noise within a patch, or empty for
     white noise. The scratch matrices are sized by `PatchGroups`.
     """
-    factor, matrix, flipped, spare, system, noise = scratch
+    factor, matrix, flipped, system, noise, work, spare, deviation = scratch
     members, size = groups.shape[1], len(system)
     pixels = patch * patch * data.shape[2]
     for g in range(len(groups)):
@@ -80,10 +86,10 @@ def mix_pixels(
             noise[j] = 1
         if len(correlation):
             for j in range(size):
-                spare[j, 0] = system[0, j] = np.sqrt(noise[j])
-            for i in range(size - 1, -1, -1):
+                deviation[j] = np.sqrt(noise[j])
+            for i in range(size):
                 for j in range(0, size, LANES):
-                    outer = multiply(load(system, j), splat(spare[i, 0]))
+                    outer = multiply(load(deviation, j), repeat(deviation, i))
                     store(system, i * size + j, multiply(outer, load(correlation, i * size + j)))
         else:
             _clear(system)
@@ -94,21 +100,16 @@ def mix_pixels(
         gather(data, group, patch, matrix)
         centre(matrix, members)
         transpose(matrix, flipped)
-        weight = _filter(system, factor, flipped, noise)
-        if len(correlation):
-            # N x = S C S x with S = diag(noise)^½, and `flipped` holds S² x.
-            width = flipped.shape[1]
-            for i in range(size):
-                scale = splat(1 / np.sqrt(noise[i]))
-                for at in range(i * width, (i + 1) * width, LANES):
-                    store(spare, at, multiply(load(flipped, at), scale))
-            _clear(flipped)
-            add_product(flipped, correlation, spare, np.intp(0))
-            for i in range(size):
-                scale = splat(np.sqrt(noise[i]))
-                for at in range(i * width, (i + 1) * width, LANES):
-                    store(flipped, at, multiply(load(flipped, at), scale))
-        transpose(flipped, matrix)
+        weight = _solve_group(system, factor, flipped, noise, work)
+        if len(correlation):  # N = S C S, with the deviations S and the correlation C
+            _scale_rows(flipped, deviation)
+            _clear(spare)
+            add_product(spare, correlation, flipped, np.intp(0))
+            _scale_rows(spare, deviation)
+            transpose(spare, matrix)
+        else:
+            _scale_rows(flipped, noise)
+            transpose(flipped, matrix)
         scatter(matrix, group, patch, weight, inside, sums, hits)
 
 
@@ -119,13 +120,13 @@ def mix_patches(
     variance: Array,
     groups: Array,
     patch: int,
-    scratch: tuple[Array, Array, Array, Array, Array],
+    scratch: tuple[Array, ...],
     inside: Array,
     sums: Array,
     hits: Array,
 ) -> None:
     """Filter each group across its patches. `variance` is each patch's sum, at its corner."""
-    factor, matrix, flipped, system, noise = scratch
+    factor, matrix, flipped, system, noise, work = scratch
     members = groups.shape[1]
     for g in range(len(groups)):
         group = groups[g]
@@ -138,5 +139,6 @@ def mix_patches(
         transpose(factor, flipped)
         gather(data, group, patch, matrix)
         centre(matrix, members)
-        weight = _filter(system, flipped, matrix, noise)
+        weight = _solve_group(system, flipped, matrix, noise, work)
+        _scale_rows(matrix, noise)
         scatter(matrix, group, patch, weight, inside, sums, hits)
