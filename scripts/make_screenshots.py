@@ -1,0 +1,113 @@
+"""Take the screenshots in docs/images by working the dock in a real viewer.
+
+xvfb-run -a -s "-screen 0 1366x768x24" python scripts/make_screenshots.py
+"""
+
+import argparse
+import io
+import os
+import tempfile
+from pathlib import Path
+
+from PIL import Image
+from qtpy.QtCore import QBuffer
+from qtpy.QtTest import QTest
+
+FOLDER = Path(__file__).parents[1] / "docs" / "images"
+
+
+class Session:
+    """A viewer of 1366 x 768 with the dock open."""
+
+    def __init__(self, folder: Path) -> None:
+        import napari
+
+        self.folder = folder
+        self.viewer = napari.Viewer()
+        _, self.dock = self.viewer.window.add_plugin_dock_widget("napari-lowrank", "Denoise")
+        self.window = self.dock.native.window()
+        self.window.setGeometry(0, 0, 1366, 768)
+
+    def settle(self) -> None:
+        """Wait until the dock is idle and the window is drawn."""
+        QTest.qWait(400)
+        while self.dock.busy:
+            QTest.qWait(50)
+        QTest.qWait(400)
+
+    def open(self, sample: str, theme: str) -> None:
+        """Start afresh with a sample."""
+        self.viewer.layers.clear()
+        self.viewer.canvas.grid.enabled = False
+        self.viewer.theme = theme
+        self.viewer.open_sample("napari-lowrank", sample)
+        self.settle()
+
+    def denoise(self, tab: str) -> None:
+        """Press Denoise, open a tab of the plots, and lay the layers side by side."""
+        self.dock.denoise.native.click()
+        self.settle()
+        self.dock.plots.open_tab(tab)
+        for layer in self.viewer.layers:
+            layer.visible = True
+            layer.name_overlay.visible = True
+        self.viewer.canvas.grid.enabled = True
+        self.viewer.canvas.grid.spacing = 6
+        self.settle()
+        self.viewer.fit_to_view()
+
+    def shoot(self, name: str, *, dock_only: bool = False) -> None:
+        """Save the window or the dock as a PNG with a small palette."""
+        self.settle()
+        buffer = QBuffer()
+        (self.dock.native if dock_only else self.window).grab().save(buffer, "PNG")
+        picture = Image.open(io.BytesIO(bytes(buffer.data()))).convert("RGB")
+        picture = picture.quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=2)
+        picture.save(self.folder / f"{name}.png", optimize=True)
+
+
+def take_all(session: Session) -> None:
+    """Go through the three samples."""
+    viewer, dock = session.viewer, session.dock
+
+    session.open("indian_pines", "dark")
+    viewer.dims.set_current_step(0, 103)
+    session.denoise("Spectrum")
+    session.shoot("screenshot")
+    dock.plots.number.value = 3
+    dock.plots.open_tab("Component")
+    session.shoot("component", dock_only=True)
+    dock.plots.open_tab("Noise")
+    session.shoot("noise-check", dock_only=True)
+
+    session.open("hazelnut", "dark")
+    session.denoise("Pixel")
+    viewer.cursor.position = (63, 90, 90)
+    session.shoot("photon-counts")
+
+    session.open("speckle", "light")
+    dock.settings.residual.value = True
+    session.denoise("Noise")
+    session.shoot("radar")
+
+    session.open("hazelnut", "light")
+    for section in (dock.noise.section, dock.settings.section, dock.settings.advanced):
+        section.heading.click()
+    session.shoot("settings", dock_only=True)
+
+
+def main() -> None:
+    """Take the screenshots with napari's default settings, leaving the user's own alone."""
+    parser = argparse.ArgumentParser(description="Take the screenshots for the docs.")
+    parser.add_argument("folder", nargs="?", type=Path, default=FOLDER)
+    folder = parser.parse_args().folder
+    folder.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory() as settings:
+        os.environ["NAPARI_CONFIG"] = str(Path(settings) / "settings.yaml")
+        session = Session(folder)
+        take_all(session)
+        session.viewer.close()
+
+
+if __name__ == "__main__":
+    main()

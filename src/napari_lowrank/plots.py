@@ -1,0 +1,276 @@
+"""Figures that show what was kept and what was removed, for the dock and for scripts alike."""
+
+import csv
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from textwrap import fill
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from napari_lowrank._typing import Array
+from napari_lowrank.matrix.spectrum import Spectrum
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import FigureBase
+
+    from napari_lowrank.noise.check import FitCheck
+
+_MEASURED, _KEPT, _MODEL = "0.55", "C0", "C1"
+_LINEAR_UP_TO = 30
+_QUANTITIES = {
+    "Wavelength": ("nm", "nanometers", "um", "µm", "μm", "micrometers", "microns"),
+    "Wavenumber": ("cm-1", "1/cm"),
+    "Time": ("ps", "ns", "us", "µs", "ms", "s", "min", "h", "days"),
+    "Energy": ("ev", "kev"),
+}
+
+
+def _new_figure(width: float, height: float) -> "FigureBase":
+    from matplotlib import pyplot
+
+    return pyplot.figure(figsize=(width, height), layout="constrained")
+
+
+def _band_positions(
+    ax: "Axes", count: int, wavelengths: Sequence[float] | Array | None, units: str | None
+) -> Array:
+    """Return where each band lies on the x axis, and label that axis."""
+    if wavelengths is None:
+        ax.set_xlabel("Band")
+        ax.locator_params(axis="x", integer=True)
+        return np.arange(count)
+    if np.shape(wavelengths) != (count,):
+        raise ValueError(
+            f"There are {np.size(wavelengths)} wavelengths for {count} bands. "
+            "Give one for each band, or None."
+        )
+    known = (name for name, spellings in _QUANTITIES.items() if str(units).lower() in spellings)
+    quantity = next(known, "Wavelength")
+    ax.set_xlabel(f"{quantity} ({units})" if units else quantity, parse_math=False)
+    return np.asarray(wavelengths, float)
+
+
+def plot_spectrum(spectrum: Spectrum, ax: "Axes | None" = None) -> "Axes":
+    """Plot the singular values before and after shrinkage, the active set and the noise edge.
+
+    Parameters
+    ----------
+    spectrum : Spectrum
+        The ``spectrum`` of a result.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Components are numbered from 1 along x, which is logarithmic when there are many.
+    """
+    from matplotlib.ticker import NullFormatter, StrMethodFormatter
+
+    if ax is None:
+        ax = _new_figure(6, 4).add_subplot()
+    before = np.asarray(spectrum.singular_values, float)
+    after = before * spectrum.weights
+    number = np.arange(1, len(before) + 1)
+    kept = spectrum.active & (after > 0)
+
+    ax.plot(number, before, ".-", color=_MEASURED, linewidth=0.8, label="Before")
+    ax.plot(number[kept], after[kept], "o", color=_KEPT, markersize=3.5, label="After")
+    ax.axhline(spectrum.edge, color=_MODEL, linestyle="--", linewidth=1, label="Noise edge")
+    ax.fill_between(
+        np.repeat(number, 2) + np.tile([-0.5, 0.5], len(number)),
+        0,
+        1,
+        where=np.repeat(spectrum.active, 2).tolist(),
+        transform=ax.get_xaxis_transform(),
+        color=_KEPT,
+        alpha=0.15,
+        linewidth=0,
+        label=f"Kept: {np.count_nonzero(spectrum.active)} of {len(before)}",
+    )
+
+    shown = np.concatenate([before, after[kept], [spectrum.edge]])
+    shown = shown[np.isfinite(shown) & (shown > 0)]
+    low, high = (shown.min(), shown.max()) if len(shown) else (0.1, 1.0)
+    # Dead bands leave values at rounding error, which would squeeze the rest into a line.
+    low = max(low, min(spectrum.edge, high) / 100)
+    ax.set_ylim(low / 1.5, high * 1.5)
+    ax.set_yscale("log", nonpositive="mask")
+    if len(before) > _LINEAR_UP_TO:
+        ax.set_xscale("log")
+        ax.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+        ax.xaxis.set_minor_formatter(NullFormatter())
+    else:
+        ax.locator_params(axis="x", integer=True)
+    ax.set(xlim=(0.5, len(before) + 0.5), xlabel="Component", ylabel="Singular value")
+    ax.legend(loc="upper right", frameon=False)
+    return ax
+
+
+def write_spectrum(path: str | os.PathLike[str], spectrum: Spectrum) -> None:
+    """Write a spectrum as CSV, one row for each component.
+
+    Parameters
+    ----------
+    path : path-like
+        The file to write.
+    spectrum : Spectrum
+        The ``spectrum`` of a result.
+    """
+    before = spectrum.singular_values
+    columns = {
+        "component": np.arange(1, len(before) + 1),
+        "before": before,
+        "after": before * spectrum.weights,
+        "weight": spectrum.weights,
+        "active": spectrum.active.astype(int),
+        "noise_edge": np.full(len(before), spectrum.edge),
+    }
+    with Path(path).expanduser().open("w", newline="", encoding="utf-8") as stream:
+        writer = csv.writer(stream)
+        writer.writerow(columns)
+        writer.writerows(zip(*(column.tolist() for column in columns.values()), strict=True))
+
+
+def plot_component(
+    component: tuple[Array, Array],
+    figure: "FigureBase | None" = None,
+    *,
+    wavelengths: Sequence[float] | Array | None = None,
+    units: str | None = None,
+) -> "tuple[Axes, Axes]":
+    """Plot a component's eigen-image and its spectral shape.
+
+    Parameters
+    ----------
+    component : (ndarray, ndarray)
+        The pair that ``Result.component(k)`` returns.
+    figure : matplotlib.figure.Figure or SubFigure, optional
+        An empty figure to draw in. By default a new one.
+    wavelengths : sequence of float, optional
+        The position of each band: a wavelength, time or energy.
+    units : str, optional
+        The units of `wavelengths`.
+
+    Returns
+    -------
+    (Axes, Axes)
+        Those of the eigen-image and of the spectral shape.
+    """
+    eigen_image, shape = component
+    if figure is None:
+        figure = _new_figure(8, 3.5)
+    left, right = figure.subplots(1, 2)
+    finite = eigen_image[np.isfinite(eigen_image)]
+    low, high = np.percentile(finite, [1, 99]) if finite.size else (0, 1)
+    left.imshow(eigen_image, cmap="gray", vmin=low, vmax=high)
+    left.set_title("Eigen-image")
+    left.set_axis_off()
+    right.axhline(0, color=_MEASURED, linewidth=0.6)
+    positions = _band_positions(right, len(shape), wavelengths, units)
+    right.plot(positions, shape, color=_KEPT, linewidth=1)
+    right.set_title("Spectral shape")
+    return left, right
+
+
+def plot_pixel_spectrum(
+    noisy: ArrayLike,
+    denoised: ArrayLike | None,
+    ax: "Axes | None" = None,
+    *,
+    wavelengths: Sequence[float] | Array | None = None,
+    units: str | None = None,
+) -> "Axes":
+    """Plot one pixel's spectrum, decay or time series, before and after denoising.
+
+    Parameters
+    ----------
+    noisy, denoised : array_like
+        One value for each band, such as ``cube[:, y, x]``. `denoised` may be None.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure.
+    wavelengths : sequence of float, optional
+        The position of each band: a wavelength, time or energy.
+    units : str, optional
+        The units of `wavelengths`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Raises
+    ------
+    ValueError
+        If the two are not one-dimensional and of one length.
+    """
+    shapes = [np.shape(values) for values in (noisy, denoised) if values is not None]
+    if len(shapes[0]) != 1 or len(set(shapes)) != 1:
+        raise ValueError(
+            f"The spectra have shapes {shapes}. Give one value for each band, "
+            "such as cube[:, y, x]."
+        )
+    if ax is None:
+        ax = _new_figure(6, 4).add_subplot()
+    positions = _band_positions(ax, shapes[0][0], wavelengths, units)
+    ax.plot(positions, noisy, ".-", color=_MEASURED, linewidth=0.6, markersize=3, label="Noisy")
+    if denoised is not None:
+        ax.plot(positions, denoised, color=_KEPT, linewidth=1.3, label="Denoised")
+    ax.set_ylabel("Value")
+    ax.legend(loc="upper right", frameon=False)
+    return ax
+
+
+def plot_noise_check(check: "FitCheck", figure: "FigureBase | None" = None) -> "tuple[Axes, ...]":
+    """Plot what was removed beside what the noise model predicts.
+
+    Parameters
+    ----------
+    check : FitCheck
+        The ``check`` of a result.
+    figure : matplotlib.figure.Figure or SubFigure, optional
+        An empty figure to draw in. By default a new one. Its title becomes the verdict.
+
+    Returns
+    -------
+    tuple of Axes
+        Those of the variance against the mean, of the residual's histogram and, if there are
+        several bands, of sigma per band.
+    """
+    if figure is None:
+        figure = _new_figure(7, 5)
+    has_bands = len(check.band_sigma) > 1
+    rows: Any = [["variance", "histogram"], *([["bands", "bands"]] if has_bands else [])]
+    panels = figure.subplot_mosaic(rows)
+    figure.suptitle(fill(check.verdict, 80), fontsize="medium")
+
+    ax = panels["variance"]
+    ax.plot(check.levels, check.measured_variance, ".", color=_KEPT, label="Removed")
+    ax.plot(check.levels, check.model_variance, color=_MODEL, linewidth=1, label="Model")
+    if _spans_decades(check.levels) and _spans_decades(check.model_variance):
+        ax.set(xscale="log", yscale="log")
+    else:
+        ax.set_ylim(bottom=0)
+        ax.locator_params(nbins=4)
+    ax.set(xlabel="Mean", ylabel="Variance")
+    figure.legend(loc="outside lower center", ncols=2, frameon=False, borderpad=0)
+
+    ax = panels["histogram"]
+    ax.stairs(check.histogram, check.histogram_edges, fill=True, color=_KEPT)
+    ax.set(xlabel="Residual / sigma", yticks=[])
+
+    if has_bands:
+        ax = panels["bands"]
+        bands = _band_positions(ax, len(check.band_sigma), None, None)
+        ax.plot(bands, check.band_sigma, ".", color=_KEPT, markersize=3)
+        ax.plot(bands, check.model_band_sigma, color=_MODEL, linewidth=1)
+        ax.set_ylim(bottom=0)
+        ax.set_ylabel("Sigma")
+    return tuple(panels.values())
+
+
+def _spans_decades(values: Array) -> bool:
+    return bool(len(values) and values.min() > 0 and values.max() > 30 * values.min())

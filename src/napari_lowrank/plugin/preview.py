@@ -1,0 +1,178 @@
+"""A layer that shows the part of the image on screen, denoised, and follows the view."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from napari.components import ViewerModel
+from napari.layers import Image
+from qtpy.QtCore import QTimer
+
+from napari_lowrank._typing import Array
+from napari_lowrank.image.job import Job
+from napari_lowrank.plugin import layers
+from napari_lowrank.plugin.links import Links
+from napari_lowrank.plugin.request import full_resolution
+from napari_lowrank.plugin.worker import Latest
+
+Index = tuple[slice, ...]
+
+LARGEST_SIDE = 768
+_ALL_BANDS_UP_TO = 2**26  # values
+_DEBOUNCE_MS = 150
+
+
+def _view_bounds(viewer: ViewerModel, layer: Image) -> tuple[Array, Array]:
+    """Return the first and the last pixel under the canvas, along each axis of the layer.
+
+    `corner_pixels` will not do: it lags until the next draw, and it spans the whole of a
+    multiscale layer's coarsest level however far that is zoomed in.
+    """
+    camera = viewer.scene.camera
+    reach = np.array(viewer.canvas.viewbox_size(viewer.layers)) / (2 * camera.zoom)
+    corners = np.tile(np.array(viewer.dims.point, float), (4, 1))
+    signs = np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]])
+    corners[:, viewer.dims.displayed] = camera.center[-2:] + signs * reach
+    pixels = np.round([layer.world_to_data(corner) for corner in corners]).astype(int)
+    return pixels.min(axis=0), pixels.max(axis=0)
+
+
+def visible_index(viewer: ViewerModel, layer: Image, band: int | None) -> tuple[Index, bool] | None:
+    """Return the index of what is on screen and whether it was cut down, or None off the layer.
+
+    All bands are included where they fit, so that moving through them needs no new work.
+    """
+    shape = full_resolution(layer).shape
+    first, last = _view_bounds(viewer, layer)
+    index, cropped = [slice(0, size) for size in shape], False
+    for axis in range(layer.ndim):
+        start, stop = max(first[axis], 0), min(last[axis] + 1, shape[axis])
+        if axis + viewer.dims.ndim - layer.ndim not in viewer.dims.displayed:
+            stop = min(stop, start + 1)
+        elif stop - start > LARGEST_SIDE:
+            start = (start + stop - LARGEST_SIDE) // 2
+            stop, cropped = start + LARGEST_SIDE, True
+        if start >= stop:
+            return None
+        index[axis] = slice(int(start), int(stop))
+    if band is not None:
+        whole = [*index[:band], slice(0, shape[band]), *index[band + 1 :]]
+        if math.prod(part.stop - part.start for part in whole) <= _ALL_BANDS_UP_TO:
+            index = whole
+    return tuple(index), cropped
+
+
+def _contains(outer: Index, inner: Index) -> bool:
+    return all(a.start <= b.start and b.stop <= a.stop for a, b in zip(outer, inner, strict=True))
+
+
+class Preview:
+    """Keeps one preview layer in step with the view, and drops work that has gone stale.
+
+    `report` is given a line of status, and `changed` is called when the layer has new data.
+    """
+
+    def __init__(
+        self, viewer: ViewerModel, report: Callable[[str], object], changed: Callable[[], object]
+    ) -> None:
+        self.layer: Image | None = None
+        self._viewer, self._report, self._changed = viewer, report, changed
+        self._target: tuple[Image, Job] | None = None
+        self._shown: Index | None = None
+        self._wanted: Index | None = None
+        self._links = Links()
+        self._work = Latest()
+        self._timer = QTimer()
+        self._timer.setSingleShot(True)
+        self._timer.setInterval(_DEBOUNCE_MS)
+        self._timer.timeout.connect(self._update)
+
+    @property
+    def busy(self) -> bool:
+        """Whether the layer is yet to catch up with the view."""
+        return self._timer.isActive() or self._work.busy
+
+    def follow(self, source: Image, job: Job) -> None:
+        """Preview `source` with this job from now on."""
+        self.pause()
+        self._target = source, job
+        camera, dims = self._viewer.scene.camera.events, self._viewer.dims.events
+        moves = (camera.center, camera.zoom, dims.point, dims.order, dims.ndisplay)
+        self._links.add(self._schedule, *moves, self._viewer.canvas.events.size)
+        self._links.add(self._match_look, *(getattr(source.events, key) for key in layers.LOOK))
+        placing = ("scale", "translate", "rotate", "shear", "affine")
+        self._links.add(self._redo, *(getattr(source.events, key) for key in placing))
+        self._update()
+
+    def pause(self) -> None:
+        """Stop following, and leave the layer as it is."""
+        self._links.clear()
+        self._timer.stop()
+        self._work.cancel()
+        self._target = self._shown = self._wanted = None
+
+    def stop(self) -> None:
+        """Stop following, and remove the layer."""
+        self.pause()
+        layer, self.layer = self.layer, None
+        if layer is not None and layer in self._viewer.layers:
+            self._viewer.layers.remove(layer)
+
+    def _schedule(self, _: Any = None) -> None:
+        self._timer.start()
+
+    def _redo(self, _: Any = None) -> None:
+        self._shown = None
+        self._schedule()
+
+    def _match_look(self, _: Any = None) -> None:
+        if self.layer is not None and self._target is not None:
+            for key in layers.LOOK:
+                setattr(self.layer, key, getattr(self._target[0], key))
+
+    def _update(self) -> None:
+        if self._target is None:
+            return
+        source, job = self._target
+        flat = self._viewer.dims.ndisplay == 2
+        if not flat or not (view := visible_index(self._viewer, source, job.axes.band)):
+            self._work.cancel()
+            self._report(
+                "The image is not on this slice." if flat else "Preview needs the 2D view."
+            )
+            return
+        index, cropped = view
+        note = "Previewing the middle of the view. Zoom in to see it all." if cropped else ""
+        if self._shown is not None and _contains(self._shown, index):
+            self._work.cancel()
+            self._report(note)
+        elif not (self._work.busy and index == self._wanted):
+            self._wanted = index
+            self._report("Updating the preview…")
+            self._work.start(
+                job.region(index),
+                lambda data: self._show(source, index, data, note),
+                failed=lambda error: self._report(f"No preview. {error}"),
+                warned=self._report,
+            )
+
+    def _show(self, source: Image, index: Index, data: Array, note: str) -> None:
+        selection = self._viewer.layers.selection
+        selected = set(selection)
+        self._shown = index
+        self.layer = layers.put(
+            self._viewer,
+            source,
+            [data],
+            {"lowrank": {"role": "preview"}},
+            layers.look(source) | {"auto_contrast": False},
+            replacing=self.layer,
+            corner=np.array([part.start for part in index[: source.ndim]]),
+        )
+        # A new layer takes the selection, which would interrupt drawing or setting the contrast.
+        if set(selection) != selected:
+            selection.clear()
+            selection.update(selected)
+        self._report(note)
+        self._changed()

@@ -1,0 +1,116 @@
+"""From a layer and its metadata to the arguments of the image pipeline."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from napari.layers import Image, Layer
+
+from napari_lowrank._progress import Steps
+from napari_lowrank.image.axes import Axes, find_axes
+from napari_lowrank.image.job import Job, prepare
+from napari_lowrank.image.options import Options
+from napari_lowrank.noise.models import NoiseModel
+from napari_lowrank.plugin.region import region_mask
+
+_EAGER_MASK = 2**26  # entries
+
+
+def full_resolution(layer: Image) -> Any:
+    """Return the layer's finest level, without reading it."""
+    return layer.data[0] if layer.multiscale else layer.data
+
+
+def layer_axes(layer: Image, band_axis: int | str | None = "auto") -> Axes:
+    """Return the roles of a layer's axes, heeding its axis labels and its rgb flag."""
+    shape = full_resolution(layer).shape
+    return find_axes(shape, find_axes(shape, band_axis, layer.axis_labels, layer.rgb).band)
+
+
+def band_positions(layer: Image, axis: int) -> dict[str, Any]:
+    """Return the plots' keywords for the positions along an axis, where the metadata has them."""
+    wavelengths: Any = layer.metadata.get("wavelengths")
+    bands = full_resolution(layer).shape[axis]
+    if axis != layer_axes(layer).band or np.shape(wavelengths) != (bands,):
+        return {}
+    return {"wavelengths": wavelengths, "units": layer.metadata.get("wavelength_units")}
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """What to denoise and how. It refers to no layer, so any thread may use it."""
+
+    image: Any
+    noise: str | NoiseModel
+    options: Options
+    masks: tuple[Any, ...]
+    """Arrays that broadcast to the image, all True where it is to be denoised."""
+
+    @classmethod
+    def from_layer(
+        cls,
+        layer: Layer,
+        noise: str | NoiseModel,
+        options: Options,
+        region: Layer | None = None,
+        mask: Any = None,
+    ) -> "Request":
+        """Read a layer's settings, on the GUI thread. No pixel is touched."""
+        if not isinstance(layer, Image):
+            raise TypeError(
+                f"layer is {layer!r}. Give an Image layer, such as viewer.layers['name']."
+            )
+        image = full_resolution(layer)
+        axes = layer_axes(layer, options.band_axis)
+        # Where the layer says nothing new, "auto" stays, and the pipeline checks its own guess.
+        if hasattr(image, "dims") or axes != find_axes(image.shape, options.band_axis):
+            options = replace(options, band_axis=axes.band)
+        if options.nodata is None:
+            options = replace(options, nodata=layer.metadata.get("nodata"))
+        if noise == "auto" and layer.metadata.get("noise") == "gamma":
+            noise = "gamma"
+
+        masks = []
+        if len(bad_bands := layer.metadata.get("bad_bands", ())):
+            masks.append(_good_bands(layer, bad_bands))
+        planes = [] if region is None else [region_mask(region, layer, axes)]
+        if mask is not None:
+            is_plane = np.shape(mask) == (image.shape[axes.y], image.shape[axes.x])
+            (planes if is_plane else masks).append(mask)
+        others = tuple(a for a in range(len(image.shape)) if a not in (axes.y, axes.x))
+        masks += [np.expand_dims(plane, others) for plane in planes]
+        return cls(image, noise, options, tuple(masks))
+
+    def prepare(self) -> Steps[Job]:
+        """Fit the noise."""
+        return (yield from prepare(self.image, self.noise, self.options, self._mask()))
+
+    def _mask(self) -> Any:
+        if not self.masks:
+            return None
+        mask, *others = self.masks
+        for other in others:
+            mask = da.logical_and(da.asarray(mask), da.asarray(other))
+        if np.size(mask) > _EAGER_MASK:
+            return mask
+        mask = np.asarray(mask)
+        if not mask.any():
+            raise ValueError(
+                "The region, the mask and the bad bands leave nothing to denoise. Draw the "
+                "region over the image, or use the whole image."
+            )
+        return mask
+
+
+def _good_bands(layer: Image, bad_bands: Any) -> Any:
+    shape = full_resolution(layer).shape
+    axis = layer_axes(layer).band
+    bands = 1 if axis is None else shape[axis]
+    if not np.isin(bad_bands, np.arange(bands)).all():
+        raise ValueError(
+            f"The metadata of {layer.name!r} lists bad_bands {list(bad_bands)}, but the layer has "
+            f"{bands} bands. Correct that list, or delete it."
+        )
+    good = ~np.isin(np.arange(bands), bad_bands)
+    return good.reshape([bands if a == axis else 1 for a in range(len(shape))])

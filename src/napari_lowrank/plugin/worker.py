@@ -1,0 +1,213 @@
+"""Running steps behind the window, so that they can be watched and cancelled.
+
+The steps run on a Python thread, since Qt's threads have too little stack for BLAS on macOS.
+A napari worker only polls that thread, so it can stop at once even while a step is busy
+compiling or reading.
+"""
+
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError, Future, wait
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, TypeVar
+
+from napari.qt.threading import GeneratorWorker, create_worker
+from napari.utils import progress as activity_bar
+from napari.utils.notifications import notification_manager, show_error, show_warning
+from qtpy.QtCore import QThreadPool
+
+from napari_lowrank._progress import Progress, Steps, finish
+
+T = TypeVar("T")
+
+THREAD_NAME = "napari-lowrank-task"
+_POLL_SECONDS = 0.05
+_EXPLAINED = (ValueError, TypeError, OSError, MemoryError)
+
+
+def notify_error(error: BaseException) -> None:
+    """Show an error: in plain words if it explains itself, and otherwise with its traceback."""
+    if isinstance(error, _EXPLAINED):
+        show_error(str(error) or type(error).__name__)
+    else:
+        notification_manager.receive_error(type(error), error, error.__traceback__)
+
+
+class _WarningRelay:
+    """Hands the warnings of a task's thread to its worker. The hook is process-wide."""
+
+    def __init__(self) -> None:
+        self.local = threading.local()
+        self._lock = threading.Lock()
+        self._users = 0
+        self._previous: Any = None
+
+    def __call__(self, message: Any, *details: Any) -> None:
+        if hasattr(self.local, "inbox"):
+            self.local.inbox.append(message)
+        else:
+            self._previous(message, *details)
+
+    @contextmanager
+    def installed(self) -> Iterator[None]:
+        with self._lock:
+            if self._users == 0:
+                self._previous, warnings.showwarning = warnings.showwarning, self
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if self._users == 0 and warnings.showwarning is self:
+                    warnings.showwarning = self._previous
+
+
+_relay = _WarningRelay()
+
+
+def _poll(steps: Steps[T]) -> Steps[T]:
+    """Run `steps` on a thread of their own, and yield their progress at a steady rate."""
+    outcome: Future[T] = Future()
+    stop = threading.Event()
+    inbox: list[Warning] = []
+    latest = Progress(0.0, "Starting")
+
+    def report(progress: Progress) -> None:
+        nonlocal latest
+        latest = progress
+        if stop.is_set():
+            raise CancelledError
+
+    def run() -> None:
+        _relay.local.inbox = inbox
+        try:
+            outcome.set_result(finish(steps, report))
+        except CancelledError:
+            outcome.cancel()
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=run, name=THREAD_NAME).start()
+    try:
+        while not wait([outcome], _POLL_SECONDS).done:
+            yield latest
+        for message in inbox:
+            warnings.warn(message, stacklevel=1)
+        return outcome.result()
+    except RuntimeError as error:
+        # A napari worker swallows this one type, and then never reports that it has finished.
+        raise Exception(f"{type(error).__name__}: {error}") from error
+    finally:
+        stop.set()
+
+
+class _Worker(GeneratorWorker):  # type: ignore[type-arg]
+    def work(self) -> Any:
+        # Polling is idle, so it should not make other workers queue for one of Qt's few threads.
+        pool = QThreadPool.globalInstance()
+        assert pool is not None
+        pool.releaseThread()
+        try:
+            with _relay.installed():
+                return super().work()
+        finally:
+            self._gen.close()
+            pool.reserveThread()
+
+
+class _Titled(partial[Any]):
+    """napari prints a worker's function when it asks whether to close the window."""
+
+    def __str__(self) -> str:
+        return "low-rank denoising"
+
+
+def start(
+    steps: Steps[T],
+    done: Callable[[T], object],
+    *,
+    failed: Callable[[BaseException], object] = notify_error,
+    warned: Callable[[str], object] = show_warning,
+    progressed: Callable[[Progress], object] | None = None,
+    finished: Callable[[], object] | None = None,
+    title: str | None = None,
+) -> Any:
+    """Start `steps` and return the running napari worker, whose ``quit`` cancels them.
+
+    The callbacks run on the GUI thread. After a cancel, only `finished` does. With a `title`,
+    the work is listed among napari's activities and stops when the window closes.
+    """
+    worker: Any
+    if title is None:
+        worker = _Worker(_poll, steps)
+    else:
+        poll: Any = _Titled(_poll)
+        worker = create_worker(poll, steps, _worker_class=_Worker, _ignore_errors=True)
+        bar = activity_bar(total=100, desc=title)
+        worker.yielded.connect(lambda step: bar.update(int(100 * step.fraction) - bar.n))
+        worker.finished.connect(bar.close)
+
+    # napari keeps finished workers for good, so their slots must let go of the callbacks.
+    callbacks: dict[str, Any] = {
+        "returned": done,
+        "errored": failed,
+        "warned": warned,
+        "yielded": progressed,
+        "finished": finished,
+    }
+
+    def call(signal: str, value: Any) -> None:
+        if callbacks.get(signal) and not worker.abort_requested:
+            callbacks[signal](str(value[0]) if signal == "warned" else value)
+
+    def release() -> None:
+        last = callbacks["finished"]
+        callbacks.clear()
+        if last is not None:
+            last()
+
+    for signal in ("returned", "errored", "warned", "yielded"):
+        getattr(worker, signal).connect(partial(call, signal))
+    worker.finished.connect(release)
+    worker.start()
+    return worker
+
+
+class Latest:
+    """A place for one piece of work at a time, where new work replaces what is under way."""
+
+    def __init__(self) -> None:
+        self._worker: Any = None
+
+    @property
+    def busy(self) -> bool:
+        """Whether work is under way."""
+        return self._worker is not None
+
+    def start(
+        self,
+        steps: Steps[T],
+        done: Callable[[T], object],
+        *,
+        finished: Callable[[], object] | None = None,
+        **options: Any,
+    ) -> None:
+        """Cancel the present work and call `start`. Work that is dropped reports nothing."""
+
+        def forget() -> None:
+            if self._worker is worker:
+                self._worker = None
+                if finished is not None:
+                    finished()
+
+        self.cancel()
+        worker = self._worker = start(steps, done, finished=forget, **options)
+
+    def cancel(self) -> None:
+        """Cancel the work under way, if any."""
+        if self._worker is not None:
+            self._worker.quit()
+            self._worker = None

@@ -1,0 +1,138 @@
+import threading
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+PATIENCE = 40_000  # ms; the first patch run compiles, perhaps on a busy machine
+
+
+@pytest.fixture(scope="session")
+def window(qapp):
+    """One real viewer for all tests, with settings that are never saved."""
+    import napari
+    from napari.settings import NapariSettings
+
+    from napari_lowrank.plugin.opengl import guard_removals
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("napari.settings._SETTINGS", NapariSettings(config_path=None))
+        viewer = napari.Viewer()
+        guard_removals(viewer)
+        viewer.window.resize(1366, 768)
+        yield viewer
+        viewer.close()
+
+
+@pytest.fixture
+def wait(qtbot):
+    return lambda condition: qtbot.waitUntil(lambda: bool(condition()), timeout=PATIENCE)
+
+
+@pytest.fixture
+def threads_ended(wait):
+    from qtpy.QtCore import QThreadPool
+
+    from napari_lowrank.plugin.worker import THREAD_NAME
+
+    def ended():
+        running = any(thread.name == THREAD_NAME for thread in threading.enumerate())
+        return not running and QThreadPool.globalInstance().waitForDone(0)
+
+    return lambda: wait(ended)
+
+
+@pytest.fixture
+def viewer(window, threads_ended, qtbot):
+    yield window
+    window.layers.clear()
+    window.dims.ndisplay = 2
+    threads_ended()
+    qtbot.wait(10)
+
+
+@pytest.fixture
+def notifications():
+    from napari.utils.notifications import notification_manager
+
+    seen = []
+
+    def record(notification):
+        seen.append(notification)
+
+    notification_manager.notification_ready.connect(record)
+    yield seen
+    notification_manager.notification_ready.disconnect(record)
+
+
+@pytest.fixture
+def dock(viewer):
+    frame, widget = viewer.window.add_plugin_dock_widget("napari-lowrank", "Denoise")
+    yield widget
+    if widget.native.parent() is not None:
+        viewer.window.remove_dock_widget(frame)
+
+
+@pytest.fixture
+def settle(dock, wait, qtbot):
+    def settled():
+        qtbot.wait(20)
+        wait(lambda: not dock.busy)
+
+    return settled
+
+
+@pytest.fixture
+def press(qtbot):
+    from qtpy.QtCore import QPoint, Qt
+
+    def click(control):
+        button = getattr(control, "native", control)
+        qtbot.wait(10)
+        assert button.isVisible()
+        assert button.isEnabled()
+        qtbot.mouseClick(button, Qt.MouseButton.LeftButton, pos=QPoint(8, button.height() // 2))
+
+    return click
+
+
+@pytest.fixture
+def scene():
+    """A cube of rank 3 under Gaussian noise of sigma 0.1."""
+    y, x = np.mgrid[:48, :56]
+    maps = np.stack([np.sin(y / 5) + 2, (x // 14 + y // 12) % 2, np.cos(x / 4)])
+    band = np.linspace(0, 1, 24)
+    spectra = np.stack([1 + band, np.sin(7 * band), np.cos(11 * band)], axis=1)
+    clean = np.tensordot(spectra, maps, 1)
+    noisy = clean + np.random.default_rng(0).normal(0, 0.1, clean.shape)
+    return SimpleNamespace(clean=clean, noisy=noisy.astype(np.float32))
+
+
+class Gated:
+    """An array whose reads off the GUI thread wait, as a slow disk's would, until it is opened."""
+
+    def __init__(self, array):
+        self._array = array
+        self.shape, self.dtype, self.ndim = array.shape, array.dtype, array.ndim
+        self.size = array.size
+        self.reached, self.opened = threading.Event(), threading.Event()
+        self.largest_gui_read = 0
+        self.error = None
+
+    def __getitem__(self, index):
+        values = self._array[index]
+        if threading.current_thread() is threading.main_thread():
+            self.largest_gui_read = max(self.largest_gui_read, values.size)
+        elif not threading.current_thread().name.startswith("Dummy"):  # napari's status bar
+            self.reached.set()
+            self.opened.wait(PATIENCE / 1000)
+            if self.error:
+                raise self.error
+        return values
+
+
+@pytest.fixture
+def gated(scene, viewer):
+    array = Gated(scene.noisy)
+    yield array
+    array.opened.set()
