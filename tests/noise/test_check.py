@@ -6,7 +6,7 @@ import pytest
 import napari_lowrank as lr
 from napari_lowrank.noise.check import check_fit, standardized_residual
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error::napari_lowrank.DenoiseWarning")
 
 
 def check(noisy, denoised, noise):

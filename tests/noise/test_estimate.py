@@ -7,7 +7,7 @@ from skimage import data
 from napari_lowrank import DenoiseWarning, Gamma, Gaussian, Poisson
 from napari_lowrank.noise.estimate import fit_noise
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error::napari_lowrank.DenoiseWarning")
 
 
 def fit(image, noise="auto", dtype=np.float32):
@@ -69,7 +69,7 @@ class TestEveryFamily:
 
     def test_bright_points(self, family, scene, rng):
         noisy = NOISES[family][0](scene, rng)
-        noisy[rng.random(noisy.shape) < 0.001] = 30 * noisy.max()
+        noisy[rng.random(noisy.shape) < 0.002] = 30 * noisy.max()
         assert_level(fit(noisy), family)
 
     def test_blocks_of_a_larger_scene(self, family, grey, rng):

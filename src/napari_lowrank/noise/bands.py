@@ -106,6 +106,7 @@ def _factor_robustly(centred: Array, covariance: Array) -> tuple[Array, Array, A
             break
         calm &= ~spike if spike.sum() < 0.5 * calm.sum() else True
         weight = calm / np.maximum(energy / typical, 1) if uneven else calm * weight
+        centred = centred - (centred @ weight / weight.sum())[:, None]
         covariance = _covariance(centred, weight)
     if step:
         variance = variance * (

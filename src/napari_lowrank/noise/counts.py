@@ -4,7 +4,7 @@ import numpy as np
 
 from napari_lowrank._typing import Array
 from napari_lowrank.noise.blocks import flat_blocks
-from napari_lowrank.noise.curve import PARAMETER_COST, Curve, Fit, fit_scale
+from napari_lowrank.noise.curve import PARAMETER_COST, Curve, Fit, fit_scale, misfit
 from napari_lowrank.noise.evidence import NEGLIGIBLE_SHARE, Evidence
 from napari_lowrank.noise.models import Poisson
 from napari_lowrank.noise.sampling import choose, occupied, windows
@@ -35,6 +35,8 @@ def _lattice(values: Array) -> float | None:
         return None
     if (values == np.rint(values)).all() and gaps.min() == 1:
         return 1.0
+    if gaps.min() < 1e-6 * np.abs(values).max():  # only the spacing of 32-bit floats
+        return None
     single = gaps[gaps < 1.5 * gaps.min()]
     steps = gaps / single.mean()
     if (np.abs(steps - np.rint(steps)) > 0.02 * np.sqrt(steps)).any():
@@ -52,14 +54,14 @@ def _scatters_as_counts(photons: Array) -> bool:
     lit = np.flatnonzero(total > 0.5)
     if not lit.size:
         return False
-    lit = lit[np.argsort(total[lit], kind="stable")]
     dispersion = np.minimum((photons[lit] @ [1, -1, -1, 1]) ** 2 / total[lit], 12)
+    if abs(dispersion.mean() - 1) > 0.06 + 2 * np.sqrt(2 / lit.size):
+        return False
+    dispersion = dispersion[np.argsort(total[lit], kind="stable")]
     parts = np.array_split(dispersion, np.clip(lit.size // 200, 1, 5))
-    if total[lit].max() > 4:  # the rare bright places tell most about the law
+    if total.max() > 4:  # the rare bright places tell most about the law
         parts.append(dispersion[-max(lit.size // 50, 50) :])
-    return all(abs(part.mean() - 1) < 0.08 + 3 * np.sqrt(2 / part.size) for part in parts) and bool(
-        abs(dispersion.mean() - 1) < 0.06 + 2 * np.sqrt(2 / lit.size)
-    )
+    return all(abs(part.mean() - 1) < 0.08 + 3 * np.sqrt(2 / part.size) for part in parts)
 
 
 def whole_counts(evidence: Evidence) -> Poisson | None:
@@ -115,6 +117,16 @@ def law(evidence: Evidence) -> Fit:
     return _line(evidence.curve)[2]
 
 
+def _step_as_gain(evidence: Evidence) -> float | None:
+    """Return the step between values if one photon a step explains the measured variance."""
+    curve, step = evidence.curve, _lattice(evidence.values)
+    fit = _proportional(curve, 0) if step else None
+    if step is None or fit is None or misfit(curve, fit) > 1.05:
+        return None
+    # Texture can only raise the measured gain.
+    return step if 0.92 < fit.predicted.max() / curve.level.max() / step < 1.15 else None
+
+
 def _read_variance(evidence: Evidence, gain: float, origin: float) -> float:
     """Split the variance at dark levels into photon noise, which is skewed, and read noise.
 
@@ -152,8 +164,7 @@ def estimate(evidence: Evidence, model: Poisson) -> Poisson:
     elif read_noise is not None:
         read_variance = read_noise**2
     else:
-        step = _lattice(evidence.values)
-        if step is not None and origin == 0 <= lowest and 0.92 < gain / step < 1.12:
+        if lowest >= 0 and (step := _step_as_gain(evidence)) is not None:
             return Poisson(step)
         read_variance = _read_variance(evidence, gain, origin)
         if not read_variance and origin < 0 < curve.level.min():

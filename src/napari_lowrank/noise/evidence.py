@@ -138,6 +138,14 @@ class Evidence:
             return True
         if is_noise_free(self._all_blocks, self._rounding) or not len(self.blocks.band):
             return True
+        if self.bands >= MANY_BANDS:
+            # A glance at a few spectra usually rules out exact low rank, at far less cost.
+            few = spectra(self.sample, pick(occupied(self.sample), 192))[choose(self.bands, 64)]
+            few = few[np.isfinite(few).all(axis=1)]
+            if min(few.shape) >= MANY_BANDS:
+                values = np.linalg.svd(few - few.mean(axis=1, keepdims=True), compute_uv=False)
+                if np.quantile(values, 0.25) > 1e-4 * values[0]:
+                    return False
         across = self._across_bands
         return across is not None and bool(np.nanmedian(across.variance) <= self._rounding**2)
 

@@ -88,8 +88,9 @@ def estimate(evidence: Evidence, model: Gaussian) -> Gaussian:
     if not evidence.noise_free:
         found, error = _per_band(evidence)
         known = found > 0
-        variance[known] = shrink(found[known], error[known])
-        # Dead bands have no noise to measure, and their neighbours' sigma does them no harm.
-        variance = np.interp(np.arange(evidence.bands), np.flatnonzero(known), variance[known])
+        if known.any():
+            # Dead bands have no noise to measure, and their neighbours' sigma does them no harm.
+            found = shrink(found[known], error[known])
+            variance = np.interp(np.arange(evidence.bands), np.flatnonzero(known), found)
     sigma = np.sqrt(variance)
     return Gaussian(sigma if evidence.bands > 1 else float(sigma[0]))

@@ -57,6 +57,12 @@ class Logs:
         logs = self.values
         return _flat((2 * logs[:, 1:-1:3] - logs[:, :-2:3] - logs[:, 2::3]) / 6**0.5)
 
+    @property
+    def textured(self) -> bool:
+        """Whether the bands have fine detail in common."""
+        alone, between = self.blocks, self.differences
+        return bool(alone and between and alone.fine.mean() > 1.05 * between.fine.mean())
+
     @cached_property
     def repeats(self) -> bool:
         """Whether bands share speckle, as radar passes over unchanged ground do.
@@ -65,7 +71,7 @@ class Logs:
         neighbours' differences do, and the excess is as fine-grained as the speckle.
         """
         near, half = self.differences, self.bands // 2
-        if near is None or not near.coarse.any():
+        if near is None or not self.textured or not near.coarse.any():
             return False
         if self.bands < MANY_BANDS:
             far = self.blocks

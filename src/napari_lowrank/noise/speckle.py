@@ -152,7 +152,7 @@ def estimate(evidence: Evidence, model: Gamma) -> Gamma:
         return model
     if logs.blocks is not None and _speckle_repeats(evidence, logs):
         looks = measure_speckle(logs.blocks, model)[0]
-    elif model.scale == "intensity" and evidence.unexplained < 1:
+    elif model.scale == "intensity" and logs.textured and evidence.unexplained < 1:
         # Where the scene is as fine-grained as the speckle, only all bands together cancel it.
         across = _square_law(evidence.curve)[0]
         looks = across if across > 1.2 * looks else looks
