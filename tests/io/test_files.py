@@ -217,3 +217,20 @@ def test_newer_format_version_is_refused(tmp_path, cube):
     zarr.open_array(tmp_path / "a.zarr").attrs["napari_lowrank"] = {"version": 2}
     with pytest.raises(ValueError, match="Upgrade napari-lowrank"):
         lr.read(tmp_path / "a.zarr")
+
+
+def test_ome_zarr_gives_its_finest_level(tmp_path, cube):
+    levels = {"full": cube, "half": cube[:, ::2, ::2]}
+    pyramid = {"datasets": [{"path": name} for name in levels]}
+    group = zarr.create_group(tmp_path / "a.zarr", attributes={"ome": {"multiscales": [pyramid]}})
+    for name, level in levels.items():
+        group.create_array(name, data=level)
+    assert_array_equal(lr.read(tmp_path / "a.zarr"), cube)
+
+
+@every_format
+def test_complex_comes_back_as_intensity(tmp_path, suffix):
+    lr.write(tmp_path / f"a{suffix}", np.full((2, 3), 3 - 4j, "complex64"))
+    raster = lr.read(tmp_path / f"a{suffix}")
+    assert_array_equal(raster.data, np.full((2, 3), 25, "float32"), strict=True)
+    assert raster.metadata == {"noise": "gamma"}

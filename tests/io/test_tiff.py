@@ -129,6 +129,18 @@ def test_plain_tiff_is_saved_as_it_came(tmp_path, shape, options, compression):
         assert ('PhysicalSizeX="0.25"' in (new.ome_metadata or "")) == old.is_ome
 
 
+def test_unusual_layouts(tmp_path, cube):
+    path = tmp_path / "a.tif"
+    tifffile.imwrite(path, cube[..., None], photometric="minisblack", compression="zlib")
+    assert_array_equal(lr.read(path), cube)
+    tifffile.imwrite(path, cube, photometric="minisblack", planarconfig="contig")
+    lr.write(path, lr.read(path), overwrite=True)
+    assert_array_equal(tifffile.imread(path), cube)
+    tifffile.imwrite(path, cube, photometric="minisblack", volumetric=True)
+    with pytest.raises(ValueError, match="a page a plane"):
+        lr.read(path)
+
+
 def test_lzw_stack(tmp_path, cube):
     first, *rest = (Image.fromarray(plane.astype("uint8")) for plane in cube)
     first.save(tmp_path / "a.tif", save_all=True, append_images=rest, compression="tiff_lzw")
@@ -163,3 +175,20 @@ def test_damaged_compressed_data_is_an_error(gdal_write):
     path.write_bytes(content[:9000] + bytes(9000) + content[18000:])
     with pytest.raises(ValueError, match="cannot be decoded"):
         lr.read(path)
+
+
+def test_pages_of_a_geotiff_keep_their_position(tmp_path, cube):
+    tags = [(33550, "d", 3, (30, 30, 0), False), (33922, "d", 6, (0, 0, 0, 1000, 9000, 0), False)]
+    tifffile.imwrite(tmp_path / "a.tif", cube, photometric="minisblack", extratags=tags)
+    lr.write(tmp_path / "b.tif", lr.read(tmp_path / "a.tif"))
+    with rasterio.open(tmp_path / "b.tif") as dataset:
+        assert_array_equal(dataset.read(), cube)
+        assert dataset.transform == GRID["transform"]
+
+
+def test_pixel_is_point_does_not_drift(gdal_write, tmp_path, cube):
+    path = gdal_write(cube, describe=lambda tiff: tiff.update_tags(AREA_OR_POINT="Point"), **GRID)
+    for name in ("a.tif", "b.img", "c.tif"):
+        lr.write(tmp_path / name, lr.read(path))
+        with rasterio.open(path := tmp_path / name) as dataset:
+            assert dataset.transform == GRID["transform"]

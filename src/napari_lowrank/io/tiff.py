@@ -82,20 +82,24 @@ def open_tiff(path: Path, variable: str | None = None) -> Opened:
     with _structure(path) as tiff:
         _check_whole(tiff, path)
         series = _choose_series(tiff, variable, path)
-        page, axes = series.keyframe, series.axes
+        page, axes, shape = series.keyframe, series.axes, series.shape
+        while shape[-1] == 1 and axes[-1] != "X":
+            axes, shape = axes[:-1], shape[:-1]
+        if page.imagedepth > 1:  # GDAL would give the first plane alone.
+            raise ValueError(f"{path} holds a volume in one page. Save it with a page a plane.")
         calibration = _calibration(tiff, series)
         if page.offset == tiff.pages.first.offset and series.size == page.size:
             source, metadata = open_geotiff(path, _uncompressed(path, page, tiff.byteorder))
             mapped = any(key in metadata for key in MAP)
             if not mapped and not any(code in page.tags for code in GEO_TAGS):
                 metadata.pop("tags", None)
-                if calibration:
+                if calibration or page.axes == "YXS":
                     metadata["tiff"] = calibration | {"axes": page.axes}
             return source, metadata | from_record(page.tags.valueof(_RECORD_TAG), path)
 
         if series.dataoffset is not None and page.dtype is not None:
             dtype = page.dtype.newbyteorder(tiff.byteorder)
-            source = Raw(path, series.dataoffset, series.shape, dtype)
+            source = Raw(path, series.dataoffset, shape, dtype)
             if axes.endswith("S"):
                 source = Transposed(
                     source, [*range(len(axes) - 3), *np.add([-1, -3, -2], len(axes))]
@@ -106,7 +110,7 @@ def open_tiff(path: Path, variable: str | None = None) -> Opened:
                     f"Some planes of {path} are missing or lie in other files. "
                     "Export the image as one TIFF."
                 )
-            offsets = np.reshape([item.offset for item in series.pages], series.shape[: -page.ndim])
+            offsets = np.reshape([item.offset for item in series.pages], shape[: -page.ndim])
             source = _Pages(path, offsets, Page(path, page.offset))
         labels = enumerate(axes.replace("YXS", "SYX"))
         metadata = {
@@ -115,6 +119,8 @@ def open_tiff(path: Path, variable: str | None = None) -> Opened:
             "rgb": page.photometric == tifffile.PHOTOMETRIC.RGB or None,
             "nodata": float(page.tags[42113].value) if 42113 in page.tags else None,
         }
+        if any(code in page.tags for code in GEO_TAGS) and page.offset == tiff.pages.first.offset:
+            metadata |= {key: value for key, value in open_geotiff(path)[1].items() if key in MAP}
         return calibrated(source, metadata | from_record(page.tags.valueof(_RECORD_TAG), path))
 
 
