@@ -16,7 +16,13 @@ from napari_lowrank.cli.job import Settings, run_job
 from napari_lowrank.cli.plan import Job, plan
 from napari_lowrank.io.files import local_path, open_image
 
-_BAR = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
+_BAR = {
+    "bar_format": "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}",
+    "disable": None,  # shown in a terminal only
+    "leave": False,
+    "miniters": 0,
+    "smoothing": 0,  # Tiles arrive in bursts.
+}
 
 
 def run_batch(arguments: argparse.Namespace) -> int:
@@ -92,7 +98,7 @@ def _attempt(job: Job, settings: Settings, count: str) -> bool:
 
     title = f"{count} {job.source.name[:30]}"
     with (
-        tqdm(desc=title, total=1, bar_format=_BAR, leave=False, disable=None, miniters=0) as bar,
+        tqdm(desc=title, total=1, **_BAR) as bar,
         warnings.catch_warnings(),  # Entering it lets each file repeat an earlier one's warning.
     ):
         warnings.showwarning = show_warning
