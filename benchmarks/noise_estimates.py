@@ -56,6 +56,15 @@ def gaussian(low: float, high: float | None = None) -> Draw:
     return draw
 
 
+def clipped(sigma: float) -> Draw:
+    """Add Gaussian noise to an 8-bit picture, and store it in 8 bits again."""
+
+    def draw(scene, rng):
+        return np.clip(np.rint(rng.normal(255 * scene, sigma)), 0, 255), Gaussian(sigma)
+
+    return draw
+
+
 def speckle(looks: int, scale: str = "intensity", band: float = 1.0) -> Draw:
     """Multiply by speckle, correlated if it passed only this share of the spectrum."""
 
@@ -89,6 +98,7 @@ NOISES = {
     "Gaussian, sigma 0.05": gaussian(0.05),
     "Gaussian, sigma 0.2": gaussian(0.2),
     "Gaussian, sigma 0.01 to 0.1 by band": gaussian(0.01, 0.1),
+    "Gaussian, sigma 15, clipped to 8 bits": clipped(15),
     "Speckle, 1 look": speckle(1),
     "Speckle, 4 looks": speckle(4),
     "Speckle, 16 looks": speckle(16),

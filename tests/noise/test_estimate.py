@@ -106,6 +106,14 @@ class TestGaussian:
         sigma = np.array([10, 25, 15])[:bands]
         np.testing.assert_allclose(fit(rng.normal(scene, sigma[:, None, None])).sigma, sigma, 0.1)
 
+    @pytest.mark.parametrize("bands", [4, 10])
+    def test_few_bands_of_a_scene_with_more_materials(self, bands, rng):
+        # Each region has its own spectrum, and no block is free of texture.
+        spectra = rng.uniform(0.3, 1, (bands, 4, 4)).repeat(32, axis=1).repeat(32, axis=2)
+        scene = spectra * data.grass()[:128, :128] / 255
+        sigma = rng.permutation(np.geomspace(0.01, 0.02, bands))
+        np.testing.assert_allclose(fit(rng.normal(scene, sigma[:, None, None])).sigma, sigma, 0.1)
+
     @pytest.mark.parametrize("bands", [6, 40])
     def test_a_scene_as_fine_grained_as_noise(self, bands, rng):
         scene = np.tensordot(rng.random((bands, 2)), rng.random((2, 48, 48)), 1)
@@ -174,6 +182,16 @@ class TestSpeckle:
         model = fit(Gamma(scale=scale)._from_working(unit * speckled(scene, looks, rng)), given)
         assert model.scale == scale
         assert model.looks == pytest.approx(looks, rel=0.15)
+
+    def test_db_under_texture_that_the_bands_share(self, rng):
+        scene = rng.normal(0, 3, (64, 64)) + rng.normal(-15, 2, (24, 1, 1))
+        model = fit(scene + 10 * np.log10(rng.gamma(4, 1 / 4, scene.shape)))
+        assert (model.scale, model.looks) == ("db", pytest.approx(4, rel=0.15))
+
+    def test_correlation_is_found_in_small_images(self, grey, correlated_speckle):
+        scenes = grey.reshape(4, 64, 4, 64).swapaxes(1, 2).reshape(16, 64, 64)
+        noisy = scenes * correlated_speckle(scenes.shape, 1, (0.3, 0.3))
+        assert sum(any(fit(image, Gamma()).correlation) for image in noisy) >= 14
 
     def test_given_fields_are_kept(self, grey, rng):
         model = fit(np.sqrt(speckled(grey, 4, rng)), Gamma(2.5, "intensity"))

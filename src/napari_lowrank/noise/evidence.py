@@ -20,6 +20,7 @@ from napari_lowrank.noise.blocks import (
     measure_curve,
 )
 from napari_lowrank.noise.curve import Curve, fit_bands, misfit
+from napari_lowrank.noise.joint import joint_curve
 from napari_lowrank.noise.logs import Logs
 from napari_lowrank.noise.sampling import choose, occupied, pick, some_values, spectra
 
@@ -174,6 +175,12 @@ class Evidence:
         return measure_curve(self.blocks)
 
     @cached_property
+    def joint_curve(self) -> Curve | None:
+        """Variance against level from a few bands together, if they allow it."""
+        clips = [clip for clip in self.clips if clip is not None]
+        return joint_curve(self.sample, self.block_curve, clips)
+
+    @cached_property
     def unexplained(self) -> float:
         """The variance that other bands leave unexplained, over that within flat blocks."""
         if self._across_bands is None:
@@ -201,15 +208,19 @@ class Evidence:
 
     @cached_property
     def curve(self) -> Curve:
-        """The noise's variance against level, short of where saturation cuts the noise off."""
-        curve, ceiling = self._whole_curve(), self.clips[1]
-        if ceiling is None:
-            return curve
-        clear = curve.level + 2.5 * np.sqrt(curve.variance) < ceiling
-        return curve.where(clear) if clear.mean() > 0.3 else curve
+        """The noise's variance against level, short of where clipping cuts the noise off."""
+        curve = self._whole_curve()
+        for clip in self.clips:
+            if clip is not None:
+                clear = np.abs(curve.level - clip) > 2.5 * np.sqrt(curve.variance)
+                curve = curve.where(clear) if clear.mean() > 0.2 else curve
+        return curve
 
     def _whole_curve(self) -> Curve:
         """Measure variance against level by the method that suits the data."""
+        joint = self.joint_curve
+        if joint is not None and len(joint.band) >= 3 * len(np.unique(joint.band)):
+            return joint
         blocks = self.blocks
         across = self.across_bands
         if across is not None and len((curve := band_curve(across, self.clips[0])).band):

@@ -65,20 +65,30 @@ def _from_blocks(blocks: Blocks, by_level: Curve, bands: int) -> tuple[Array, Ar
     return np.where(typical > 1.4 * variance, typical, variance), error
 
 
+def _from_curve(curve: Curve, bands: int) -> tuple[Array, Array]:
+    """Return each band's mean variance over its levels, and its relative error."""
+    weight = 1 / (curve.error**2 - LAW_TOLERANCE**2)
+    total = np.bincount(curve.band, weight, bands)
+    total[total == 0] = np.nan
+    return np.bincount(curve.band, weight * curve.variance, bands) / total, total**-0.5
+
+
 def _per_band(evidence: Evidence) -> tuple[Array, Array]:
     """Return each band's variance and its relative error, NaN for a dead band."""
-    across = evidence.across_bands
-    if across is None:
+    if (curve := evidence.joint_curve) is not None:
+        shared, shared_error = _from_curve(curve, evidence.bands)
+    elif (across := evidence.across_bands) is not None:
+        shared, shared_error = across.variance, across.error
+    else:
         blocks = evidence.band_blocks
         by_level = evidence.block_curve if blocks is evidence.blocks else measure_curve(blocks)
         return _from_blocks(blocks, by_level, evidence.bands)
     alone, alone_error = _from_blocks(evidence.blocks, evidence.block_curve, evidence.bands)
     # A feature seen in one band only looks like noise to the others, but not within that band.
-    error = np.sqrt(alone_error**2 + np.minimum(across.error, 0.05) ** 2)
-    use_alone = np.isnan(across.variance) | (across.variance > alone * (1.05 + 5 * error))
-    return np.where(use_alone, alone, across.variance), np.where(
-        use_alone, alone_error, across.error
-    )
+    error = np.sqrt(alone_error**2 + np.minimum(shared_error, 0.05) ** 2)
+    margin = np.where(shared_error > np.maximum(alone_error, 0.15), 1, 1.05 + 5 * error)
+    use_alone = np.isnan(shared) | (shared > alone * margin)
+    return np.where(use_alone, alone, shared), np.where(use_alone, alone_error, shared_error)
 
 
 def estimate(evidence: Evidence, model: Gaussian) -> Gaussian:

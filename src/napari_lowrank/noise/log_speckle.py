@@ -109,7 +109,9 @@ def measure_speckle(blocks: Blocks, model: Gamma) -> tuple[float, tuple[float, f
             np.clip(c + step * np.arange(-5, 6), 0, 0.9) if size > 1 else none
             for c, size in zip(fit.correlation, blocks.shape, strict=True)
         ]
-    if plain.cost - fit.cost < 12 + 0.5 * fit.cost or max(fit.correlation) < 0.1:
+    # A cost beyond what chance gives comes from texture, which can also pass for correlation.
+    unexplained = max(fit.cost - 0.6 * np.count_nonzero(blocks.frequency > 0.25), 0)
+    if plain.cost - fit.cost < 8 + unexplained or max(fit.correlation) < 0.1:
         return white, (0.0, 0.0)
     y, x = (round(float(c), 2) if c >= 0.06 else 0.0 for c in fit.correlation)
     return looks, (y, x)

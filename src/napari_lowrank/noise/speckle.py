@@ -94,10 +94,12 @@ def is_db(evidence: Evidence) -> bool:
     """Tell dB by a long tail towards dark values, of the size that its variance implies."""
     if np.abs(evidence.values).max() > _LARGEST_DB or evidence.span < 2:
         return False
-    blocks = evidence.decibels.blocks
-    if blocks is None or not 0.1 < blocks.fine.mean() < 100:
+    logs = evidence.decibels
+    if logs.blocks is None or not 0.1 < logs.blocks.fine.mean() < 100:
         return False
-    ratio, error = skew_evidence(blocks, "db")
+    ratio, error = skew_evidence(logs.blocks, "db")
+    if ratio <= 0.6 and logs.textured and logs.contrasts is not None:
+        ratio, error = np.sqrt(6) * np.array(skew_evidence(logs.contrasts, "db"))
     return bool(max(0.6, 4 * error) < ratio < 1.5 + 2 * error)
 
 

@@ -130,7 +130,7 @@ class Judge:
         if (
             ratio < 0.6
             and (found := min(most, self._across)) < 1 / _TOO_FAR
-            and not (correlated and ratio > 2 * found)
+            and not (correlated and ratio > 1.5 * found)
         ):
             return False, (
                 f"The noise is only about {found**0.5:.2g} times as strong as the model says, so "
@@ -146,5 +146,10 @@ class Judge:
                 f"Neighbours in the residual are correlated ({correlation[0]:.2f} along y, "
                 f"{correlation[1]:.2f} along x): the noise is, or detail was removed. "
                 f"{advice.correlated}, or try another unfolding."
+            )
+        if ratio < 0.7:
+            return True, (
+                f"The noise model fits, but the residual has only {ratio:.0%} of its variance: "
+                "the rest was not told apart from detail, and is still in the result."
             )
         return True, f"The noise model fits: the residual has {ratio:.0%} of its variance."
