@@ -84,12 +84,25 @@ def test_header_offset(scene, cube):
         HEADER + "sensor type =\nbbl = {}\ndata ignore value = \nband names = {\n}\n",
         HEADER.replace("{0.4, 0.5,\n 0.6, 0.7}", "\n{\n,0.4\n,0.5\n,0.6\n,0.7,\n}"),
         HEADER.encode("latin-1"),
+        HEADER.encode() + "; at 20 °C\n".encode("latin-1"),
         HEADER.encode("utf-16"),
         codecs.BOM_UTF8 + HEADER.encode(),
         HEADER.replace("\n", "\r\n"),
         HEADER.replace("\n", "\r"),
     ],
-    ids=["case", "no-order", "comments", "empty", "commas", "latin1", "utf16", "bom", "crlf", "cr"],
+    ids=[
+        "case",
+        "order",
+        "comment",
+        "empty",
+        "comma",
+        "latin",
+        "mixed",
+        "utf16",
+        "bom",
+        "crlf",
+        "cr",
+    ],
 )
 def test_untidy_header_reads_as_the_clean_one(scene, cube, header):
     raster = lr.read(scene(header))

@@ -15,7 +15,11 @@ _LARGEST = 16 * 2**20
 def _decode(raw: bytes) -> str:
     if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return raw.decode("utf-16", errors="replace")
-    raw = raw.removeprefix(codecs.BOM_UTF8)
+    # Line by line, as a header that several programs have edited can mix encodings.
+    return "".join(map(_decode_line, raw.removeprefix(codecs.BOM_UTF8).splitlines(keepends=True)))
+
+
+def _decode_line(raw: bytes) -> str:
     try:
         return raw.decode("utf-8")
     except UnicodeDecodeError:
