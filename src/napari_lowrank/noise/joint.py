@@ -15,7 +15,7 @@ from napari_lowrank.noise.sampling import occupied, windows
 MOST_BANDS = 24  # more explain each other well enough, and at less cost
 _SHAPE = (8, 8)
 _FEWEST_BLOCKS = 16
-_ROUNDS = 3
+_ROUNDS = 6
 _INERTIA = 4.0  # degrees of freedom that hold a variance where the blocks say nothing of it
 
 
@@ -87,7 +87,10 @@ def joint_curve(sample: Array, alone: Curve, clips: list[float]) -> Curve | None
         energy = total(np.square(projectors @ (fine / sigma)).sum(axis=2))
         mixing = np.bincount(pairs, np.square(projectors).ravel(), cells**2).reshape(cells, cells)
         inverse = np.linalg.inv(mixing * fine.shape[2] + _INERTIA * np.eye(cells))
-        variance = variance * np.clip(inverse @ (energy + _INERTIA), 0.3, 3)
+        change = np.clip(inverse @ (energy + _INERTIA), 0.3, 3)
+        variance = variance * change
+        if np.quantile(np.abs(change - 1), 0.9) < 0.1:
+            break
 
     weight = np.diagonal(projectors, axis1=1, axis2=2) + 1e-9
     mean, square = (total(weight * level**power) / total(weight) for power in (1, 2))
