@@ -47,7 +47,7 @@ class Session:
         """Press Denoise, open a tab of the plots, and lay the layers side by side."""
         self.dock.denoise.native.click()
         self.settle()
-        self.dock.plots.open_tab(tab)
+        self.dock.evidence.plots.open_tab(tab)
         for layer in self.viewer.layers:
             layer.visible = True
             layer.name_overlay.visible = True
@@ -74,10 +74,10 @@ def take_all(session: Session) -> None:
     viewer.dims.set_current_step(0, 103)
     session.denoise("Spectrum")
     session.shoot("screenshot")
-    dock.plots.number.value = 3
-    dock.plots.open_tab("Component")
+    dock.evidence.plots.number.value = 3
+    dock.evidence.plots.open_tab("Component")
     session.shoot("component", dock_only=True)
-    dock.plots.open_tab("Noise")
+    dock.evidence.plots.open_tab("Noise")
     session.shoot("noise-check", dock_only=True)
 
     session.open("hazelnut", "dark")

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 _MEASURED, _KEPT, _MODEL = "0.55", "C0", "C1"
 _LINEAR_UP_TO = 30
+_WIDE_SPAN = 30
 _QUANTITIES = {
     "Wavelength": ("nm", "nanometers", "um", "µm", "μm", "micrometers", "microns"),
     "Wavenumber": ("cm-1", "1/cm"),
@@ -33,6 +34,25 @@ def _new_figure(width: float, height: float) -> "FigureBase":
     from matplotlib import pyplot
 
     return pyplot.figure(figsize=(width, height), layout="constrained")
+
+
+def _is_narrow(figure: Any) -> bool:
+    """Return whether two panels are better stacked than side by side, as in a dock."""
+    return bool(figure.bbox.height > 0.8 * figure.bbox.width)
+
+
+def _make_logarithmic(ax: "Axes", name: str, span: float) -> None:
+    """Give the x or y axis a log scale, for values whose largest is `span` times the least.
+
+    The labels are plain text with no minor ticks, which draws several times sooner.
+    """
+    from matplotlib.ticker import LogLocator, NullLocator
+
+    getattr(ax, f"set_{name}scale")("log", nonpositive="mask")
+    axis = getattr(ax, f"{name}axis")
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if span < _WIDE_SPAN else (1,)))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_locator(NullLocator())
 
 
 def _band_positions(
@@ -69,8 +89,6 @@ def plot_spectrum(spectrum: Spectrum, ax: "Axes | None" = None) -> "Axes":
     matplotlib.axes.Axes
         Components are numbered from 1 along x, which is logarithmic when there are many.
     """
-    from matplotlib.ticker import NullFormatter, StrMethodFormatter
-
     if ax is None:
         ax = _new_figure(6, 4).add_subplot()
     before = np.asarray(spectrum.singular_values, float)
@@ -99,15 +117,13 @@ def plot_spectrum(spectrum: Spectrum, ax: "Axes | None" = None) -> "Axes":
     # Dead bands leave values at rounding error, which would squeeze the rest into a line.
     low = max(low, min(spectrum.edge, high) / 100)
     ax.set_ylim(low / 1.5, high * 1.5)
-    ax.set_yscale("log", nonpositive="mask")
+    ax.set(xlim=(0.5, len(before) + 0.5), xlabel="Component", ylabel="Singular value")
+    _make_logarithmic(ax, "y", high / low)
     if len(before) > _LINEAR_UP_TO:
-        ax.set_xscale("log")
-        ax.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
-        ax.xaxis.set_minor_formatter(NullFormatter())
+        _make_logarithmic(ax, "x", np.inf)
     else:
         ax.locator_params(axis="x", integer=True)
-    ax.set(xlim=(0.5, len(before) + 0.5), xlabel="Component", ylabel="Singular value")
-    ax.legend(loc="upper right", frameon=False)
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False, borderpad=0)
     return ax
 
 
@@ -164,17 +180,20 @@ def plot_component(
     eigen_image, shape = component
     if figure is None:
         figure = _new_figure(8, 3.5)
-    left, right = figure.subplots(1, 2)
+    if _is_narrow(figure):
+        picture, curve = figure.subplots(2, 1, height_ratios=(2, 1))
+    else:
+        picture, curve = figure.subplots(1, 2)
     finite = eigen_image[np.isfinite(eigen_image)]
     low, high = np.percentile(finite, [1, 99]) if finite.size else (0, 1)
-    left.imshow(eigen_image, cmap="gray", vmin=low, vmax=high)
-    left.set_title("Eigen-image")
-    left.set_axis_off()
-    right.axhline(0, color=_MEASURED, linewidth=0.6)
-    positions = _band_positions(right, len(shape), wavelengths, units)
-    right.plot(positions, shape, color=_KEPT, linewidth=1)
-    right.set_title("Spectral shape")
-    return left, right
+    picture.imshow(eigen_image, cmap="gray", vmin=low, vmax=high)
+    picture.set_title("Eigen-image")
+    picture.set_axis_off()
+    curve.axhline(0, color=_MEASURED, linewidth=0.6)
+    positions = _band_positions(curve, len(shape), wavelengths, units)
+    curve.plot(positions, shape, color=_KEPT, linewidth=1)
+    curve.set_title("Spectral shape")
+    return picture, curve
 
 
 def plot_pixel_spectrum(
@@ -243,15 +262,20 @@ def plot_noise_check(check: "FitCheck", figure: "FigureBase | None" = None) -> "
     if figure is None:
         figure = _new_figure(7, 5)
     has_bands = len(check.band_sigma) > 1
-    rows: Any = [["variance", "histogram"], *([["bands", "bands"]] if has_bands else [])]
+    rows: Any = [["variance", "histogram"]]
+    if has_bands:
+        rows.append(["bands", "bands"])
+    elif _is_narrow(figure):
+        rows = [["variance"], ["variance"], ["histogram"]]
     panels = figure.subplot_mosaic(rows)
     figure.suptitle(fill(check.verdict, 80), fontsize="medium")
 
     ax = panels["variance"]
     ax.plot(check.levels, check.measured_variance, ".", color=_KEPT, label="Removed")
     ax.plot(check.levels, check.model_variance, color=_MODEL, linewidth=1, label="Model")
-    if _spans_decades(check.levels) and _spans_decades(check.model_variance):
-        ax.set(xscale="log", yscale="log")
+    if min(_span(check.levels), _span(check.model_variance)) > _WIDE_SPAN:
+        _make_logarithmic(ax, "x", _span(check.levels))
+        _make_logarithmic(ax, "y", _span(check.model_variance))
     else:
         ax.set_ylim(bottom=0)
         ax.locator_params(nbins=4)
@@ -267,10 +291,15 @@ def plot_noise_check(check: "FitCheck", figure: "FigureBase | None" = None) -> "
         bands = _band_positions(ax, len(check.band_sigma), None, None)
         ax.plot(bands, check.band_sigma, ".", color=_KEPT, markersize=3)
         ax.plot(bands, check.model_band_sigma, color=_MODEL, linewidth=1)
-        ax.set_ylim(bottom=0)
+        if (span := _span(check.model_band_sigma)) > _WIDE_SPAN:
+            _make_logarithmic(ax, "y", span)
+        else:
+            ax.set_ylim(bottom=0)
         ax.set_ylabel("Sigma")
     return tuple(panels.values())
 
 
-def _spans_decades(values: Array) -> bool:
-    return bool(len(values) and values.min() > 0 and values.max() > 30 * values.min())
+def _span(values: Array) -> float:
+    """Return the largest value over the least, or 1 if they do not suit a log scale."""
+    values = values[np.isfinite(values)]
+    return float(values.max() / values.min()) if len(values) and values.min() > 0 else 1.0

@@ -20,7 +20,11 @@ def panel(viewer, dock, scene, press, settle):
     dock.settings.unfolding.value = "bands"
     press(dock.denoise)
     settle()
-    return dock.plots
+    return dock.evidence.plots
+
+
+def kept(panel):
+    return panel.canvas.figure.axes[0].get_legend().get_texts()[-1].get_text()
 
 
 def point_at(panel, component):
@@ -34,11 +38,12 @@ def point_at(panel, component):
 def test_dragging_the_cut_changes_the_rank(viewer, dock, panel, scene, press, settle, qtbot):
     result = viewer.layers[-1]
     automatic = result.data
-    assert panel.canvas.figure.axes[0].get_title() == "Rank 3"
+    assert kept(panel) == "Kept: 3 of 24"
     dock.settings.output.value = "add"
     start, end = point_at(panel, 3.5), point_at(panel, 10.5)
     qtbot.mousePress(panel.canvas, LEFT, pos=start)
     qtbot.mouseMove(panel.canvas, end)
+    assert kept(panel) == "Kept: 10 of 24"
     qtbot.mouseRelease(panel.canvas, LEFT, pos=end)
     settle()
     assert len(viewer.layers) == 2
@@ -49,7 +54,7 @@ def test_dragging_the_cut_changes_the_rank(viewer, dock, panel, scene, press, se
     press(panel.automatic)
     settle()
     assert np.array_equal(result.data, automatic)
-    assert panel.canvas.figure.axes[0].get_title() == "Rank 3"
+    assert kept(panel) == "Kept: 3 of 24"
 
 
 def test_clicking_a_value_shows_its_component(panel, scene, settle, qtbot):
@@ -106,8 +111,8 @@ def test_a_single_image_gets_a_summary_and_a_ratio(viewer, dock, press, settle):
     settle()
     denoised, ratio = viewer.layers[1:]
     assert np.allclose(ratio.data, noisy / denoised.data)
-    assert "groups" in dock.plots.hint.value
-    assert not dock.plots.automatic.visible
-    dock.plots.open_tab("Component")
-    assert "bands" in dock.plots.hint.value
-    assert not dock.plots.save.enabled
+    assert "groups" in dock.evidence.plots.hint.value
+    assert not dock.evidence.plots.automatic.visible
+    dock.evidence.plots.open_tab("Component")
+    assert "bands" in dock.evidence.plots.hint.value
+    assert not dock.evidence.plots.save.enabled

@@ -112,7 +112,7 @@ viewer = napari.Viewer()
 dock = open_demo(viewer)
 dock.preview.value = True
 worker = lr.denoise_layer(viewer, viewer.layers[0], effort="best", wait=False)
-worker.started.connect(lambda: QTimer.singleShot(0, dock.native.window().close))
+QTimer.singleShot(0, dock.native.window().close)
 napari.run()
 assert worker.abort_requested
 print("closed")

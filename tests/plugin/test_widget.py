@@ -57,8 +57,8 @@ def test_one_press_gives_a_better_image_in_the_same_place(viewer, dock, scene, p
     assert "lowrank" not in source.metadata
     assert np.array_equal(source.data, original)
     assert dock.layer.value is source
-    assert dock.verdict.value
-    assert dock.plots.canvas.isVisible()
+    assert dock.evidence.verdict.value
+    assert dock.evidence.plots.canvas.isVisible()
 
 
 def test_the_default_view_is_small_and_every_control_is_explained(viewer, dock, press, settle):
@@ -69,7 +69,8 @@ def test_the_default_view_is_small_and_every_control_is_explained(viewer, dock, 
     always = (dock.layer, dock.noise.family, dock.settings.effort, dock.preview, dock.denoise)
     assert all(control.native.isVisible() for control in always)
     assert all(
-        c.tooltip for c in (*always, *unfolding, dock.cancel, dock.copy, dock.settings.output)
+        c.tooltip
+        for c in (*always, *unfolding, dock.cancel, dock.evidence.copy, dock.settings.output)
     )
     press(dock.settings.advanced.heading)
     assert dock.settings.shrinker.native.isVisible()
@@ -150,7 +151,7 @@ def test_copied_script_repeats_the_result(viewer, dock, cube, press, settle):
     result = viewer.layers[-1]
     cube.name = 'it\'s "odd" \\ {x}\n# µ'
     dock.settings.shrinker.value = "pca"
-    press(dock.copy)
+    press(dock.evidence.copy)
 
     scope = {}
     exec(QApplication.clipboard().text(), scope)
@@ -180,7 +181,7 @@ def test_a_poor_fit_warns_on_every_run(dock, cube, press, settle, notifications)
     for count in (1, 2):
         press(dock.denoise)
         settle()
-        assert sum(dock.verdict.value in n.message for n in notifications) == count
+        assert sum(dock.evidence.verdict.value in n.message for n in notifications) == count
 
 
 def test_a_runtime_error_does_not_hang_the_dock(viewer, dock, gated, press, settle, notifications):

@@ -5,9 +5,10 @@ from typing import Any
 
 from magicgui.widgets import ComboBox, Container, Label, Widget
 from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QComboBox, QSizePolicy, QToolButton
+from qtpy.QtWidgets import QComboBox, QFrame, QScrollArea, QSizePolicy, QToolButton
 
-_LABEL_WIDTH = 74
+_LABEL_WIDTH = 84
+_ALARM = "QLabel { border-left: 3px solid #e08a00; border-radius: 0; padding-left: 2px; }"
 
 
 class Menu(ComboBox):
@@ -41,9 +42,11 @@ class Note(Label):
         self.native.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
         self.visible = False
 
-    def say(self, text: str) -> None:
-        """Show `text`."""
+    def say(self, text: str, alarming: bool = False) -> None:
+        """Show `text`, with an amber bar beside it if it needs the user's attention."""
         self.value = text
+        if alarming != bool(self.native.styleSheet()):
+            self.native.setStyleSheet(_ALARM if alarming else "")
         self.visible = bool(text)
 
 
@@ -61,6 +64,17 @@ def row(widget: Widget) -> Container[Widget]:
     label.native.setMinimumWidth(_LABEL_WIDTH)
     label.native.setSizePolicy(QSizePolicy.Policy.Fixed, QSizePolicy.Policy.Preferred)
     return stack([label, widget], "horizontal")
+
+
+def scrolling(column: Container[Widget]) -> QScrollArea:
+    """Return an area that keeps the column at its top, and scrolls when it is too short."""
+    column.native.layout().addStretch()
+    area = QScrollArea()
+    area.setWidgetResizable(True)
+    area.setFrameShape(QFrame.Shape.NoFrame)
+    area.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+    area.setWidget(column.native)
+    return area
 
 
 class Section(Container[Widget]):

@@ -36,7 +36,8 @@ class Cut:
         self._line = ax.axvline(
             self._rank + 0.5, color="C0", linewidth=2, marker="s", markevery=[1], clip_on=False
         )
-        self._label = ax.set_title(f"Rank {self._rank}")
+        legend: Any = ax.get_legend()
+        self._label = legend.get_texts()[-1]  # which says how many are kept
         self._canvas.mpl_connect("button_press_event", self._press)
         self._canvas.mpl_connect("motion_notify_event", self._move)
         self._canvas.mpl_connect("button_release_event", self._release)
@@ -67,7 +68,7 @@ class Cut:
         elif (rank := self._number_at(event, -0.5)) != self._rank:
             self._rank = rank
             self._line.set_xdata([rank + 0.5] * 2)
-            self._label.set_text(f"Rank {rank}")
+            self._label.set_text(f"Kept: {rank} of {self._count}")
             self._canvas.draw_idle()
 
     def _release(self, event: Any) -> None:

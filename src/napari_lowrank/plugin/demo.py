@@ -1,6 +1,7 @@
 """``napari-lowrank demo``: a denoised sample in napari, or in files where there is no display."""
 
 import os
+import subprocess
 import sys
 from importlib.util import find_spec
 from pathlib import Path
@@ -17,18 +18,19 @@ NOISY_BAND = 103
 """A band of Indian Pines at the edge of water absorption, where little light is left."""
 _DEFAULT_OUTPUT = Path("napari-lowrank-demo")
 _BINDINGS = ("PyQt6", "PySide6", "PyQt5")
+_START_QT = "from qtpy.QtWidgets import QApplication; QApplication([])"
 
 
 def run_demo(output: Path | None) -> int:
     """Run the demo and return the exit status. With `output`, it only writes files there."""
-    if obstacle := _obstacle():
-        print(f"{obstacle}, so the demo writes files instead of opening napari.")
-    elif output is None:
-        import napari
+    if output is None:
+        if (obstacle := _obstacle()) is None:
+            import napari
 
-        open_demo(napari.Viewer())
-        napari.run()
-        return 0
+            open_demo(napari.Viewer())
+            napari.run()
+            return 0
+        print(f"{obstacle}\nThe demo writes files instead of opening napari.")
     try:
         _write_files(_DEFAULT_OUTPUT if output is None else output)
     except OSError as error:
@@ -43,15 +45,19 @@ def _obstacle() -> str | None:
     if os.environ.get("QT_QPA_PLATFORM") in ("offscreen", "minimal") or not (
         has_server or sys.platform in ("darwin", "win32")
     ):
-        return "There is no display"
+        return "There is no display."
     if not any(map(find_spec, _BINDINGS)):
-        return "Qt is not installed (it comes with the extra 'gui')"
+        return "Qt is not installed. It comes with the extra 'gui'."
+    trial = subprocess.run([sys.executable, "-c", _START_QT], capture_output=True, text=True)
+    if trial.returncode != 0:  # A display that does not answer, or a missing system library.
+        return f"Qt cannot open a window. It says:\n{trial.stderr.strip()}\n"
     return None
 
 
 def open_demo(viewer: "Viewer") -> "DenoiseWidget":
-    """Open the hyperspectral sample and the dock, and press Denoise."""
+    """Open the hyperspectral sample and the dock, and press Denoise. The two show side by side."""
     viewer.open_sample("napari-lowrank", "indian_pines")
+    viewer.canvas.grid.enabled = True
     viewer.dims.set_current_step(0, NOISY_BAND)
     _, widget = viewer.window.add_plugin_dock_widget("napari-lowrank", "Denoise")
     widget.denoise.native.click()

@@ -120,7 +120,7 @@ class NoiseForm:
         for name, line in self._rows.items():
             line.visible = name in _FIELDS.get(family, ()) or (name, family) == ("scale", "gamma")
         for name, field in self.fields.items():
-            estimate = getattr(self._fitted, name, None)
+            estimate: Any = getattr(self._fitted, name, None)
             text = "measure it" if estimate is None else f"{np.median(estimate):.4g}"
             suffix = " (median of the bands)" if np.ndim(estimate) else ""
             field.native.setPlaceholderText(text + suffix)

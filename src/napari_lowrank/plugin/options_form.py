@@ -136,7 +136,7 @@ class OptionsForm:
             text="Whiten the noise first",
             value=True,
             tooltip="Rescale the data so that the noise is equally strong everywhere. Turn it off "
-            "only to get the method exactly as published.",
+            "only to get the method exactly as published, which needs one sigma for all bands.",
         )
         self.patches = {}
         for name, tooltip in _PATCH_TOOLTIPS.items():
@@ -168,6 +168,11 @@ class OptionsForm:
             **sizes,
         )
 
+    @property
+    def region_layer(self) -> Labels | Shapes | None:
+        """The layer that restricts the work, if one is chosen."""
+        return None if self.region.value in ("whole", None) else self.region.value
+
     def reset(self, layer: Image | None) -> None:
         """Drop the choices that belonged to the previous image."""
         self._layer = layer
@@ -180,6 +185,8 @@ class OptionsForm:
     def offer_methods_for(self, noise: NoiseModel) -> None:
         """List only the shrinkers, risks and active sets that hold for this noise."""
         self._noise = noise
+        self.whiten.enabled = not noise._per_band
+        self.whiten.value = self.whiten.value or noise._per_band
         self._list_methods()
 
     def set_rank(self, rank: int | None) -> None:

@@ -11,7 +11,6 @@ from magicgui.widgets import Container, PushButton, SpinBox, Widget
 from matplotlib.figure import Figure
 from napari.components import ViewerModel
 from napari.layers import Image
-from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QFileDialog, QTabBar
 
 from napari_lowrank import plots
@@ -23,6 +22,7 @@ from napari_lowrank.noise.check import FitCheck
 from napari_lowrank.plugin.canvas import Canvas, Drawing, save_drawing
 from napari_lowrank.plugin.controls import Note, row, stack
 from napari_lowrank.plugin.cut import Cut
+from napari_lowrank.plugin.delay import Delay
 from napari_lowrank.plugin.links import Links
 from napari_lowrank.plugin.pixel import pixel_index, read_lines
 from napari_lowrank.plugin.request import band_positions, full_resolution, layer_axes
@@ -89,10 +89,7 @@ class PlotPanel(Container[Widget]):
         self.native.layout().insertWidget(1, self.canvas, 1)
         self.native.layout().setSpacing(4)
 
-        self._timer = QTimer(self.native)
-        self._timer.setSingleShot(True)
-        self._timer.setInterval(_FOLLOW_MS)
-        self._timer.timeout.connect(self._update)
+        self._following = Delay(_FOLLOW_MS, self._update)
         self.tabs.currentChanged.connect(self._update)
         self.number.changed.connect(self._update)
         self.automatic.clicked.connect(lambda: set_rank(None))
@@ -101,7 +98,7 @@ class PlotPanel(Container[Widget]):
     @property
     def busy(self) -> bool:
         """Whether the open tab is yet to be drawn."""
-        return self._timer.isActive() or self._work.busy
+        return self._following.pending or self._work.busy
 
     @property
     def tab(self) -> str:
@@ -122,7 +119,7 @@ class PlotPanel(Container[Widget]):
             return
         self.release()
         self._subject = subject
-        self._links.add(self._soon, self._viewer.dims.events.point)
+        self._links.add(self._following.start, self._viewer.dims.events.point)
         self._links.add(self._follow_cursor, self._viewer.cursor.events.position)
         self._links.add(self._paint, self._viewer.events.theme)
         self._update()
@@ -130,12 +127,9 @@ class PlotPanel(Container[Widget]):
     def release(self) -> None:
         """Stop all work and let go of the subject."""
         self._links.clear()
+        self._following.cancel()
         self._work.cancel()
         self._subject = self._asked = self._drawing = self._spectrum = self._cut = None
-
-    def _soon(self, _: Any = None) -> None:
-        if not self._timer.isActive():
-            self._timer.start()
 
     def _follow_cursor(self, _: Any = None) -> None:
         if self._subject is None or (axis := self._line_axis(self._subject)) is None:
@@ -144,7 +138,7 @@ class PlotPanel(Container[Widget]):
         if pixel_index(self._subject.source, position, axis) is not None:
             self._position = position
             if self.tab == "Pixel":
-                self._soon()
+                self._following.start()
 
     def _update(self, _: Any = None) -> None:
         if (subject := self._subject) is None:
@@ -174,7 +168,7 @@ class PlotPanel(Container[Widget]):
         def arrived(spectrum: Spectrum) -> None:
             self._draw(
                 lambda figure: plots.plot_spectrum(spectrum, figure.add_subplot()),
-                "Drag the line to change the rank. Click a point to see it."
+                "Drag the line to set the rank, or click a point."
                 if "bands" in subject.job.unfolding
                 else "The median over groups of similar patches.",
                 spectrum,
@@ -245,7 +239,7 @@ class PlotPanel(Container[Widget]):
         self.save.enabled = False
         # The run itself has given any warning that these steps would repeat.
         self._work.start(
-            steps, arrived, failed=lambda error: self._explain(str(error)), warned=lambda _: None
+            steps, arrived, failed=lambda error: self._explain(str(error)), warned=None
         )
 
     def _explain(self, text: str) -> None:

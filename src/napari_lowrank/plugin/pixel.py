@@ -27,7 +27,7 @@ def read_lines(
     lines: list[tuple[Any, Index]], nodata: float | None, bad_bands: Any
 ) -> Steps[list[Array]]:
     """Read each array at its index, with NaN in place of what is not data."""
-    values = []
+    values: list[Array] = []
     for array, index in lines:
         yield Progress(len(values) / len(lines), "Reading a pixel")
         stored = np.asarray(array[index])

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from napari.components import ViewerModel
 from napari.layers import Image
-from qtpy.QtCore import QTimer
 
 from napari_lowrank._typing import Array
 from napari_lowrank.image.job import Job
 from napari_lowrank.plugin import layers
+from napari_lowrank.plugin.delay import Delay
 from napari_lowrank.plugin.links import Links
 from napari_lowrank.plugin.request import full_resolution
 from napari_lowrank.plugin.worker import Latest
@@ -77,21 +77,19 @@ class Preview:
         self, viewer: ViewerModel, report: Callable[[str], object], changed: Callable[[], object]
     ) -> None:
         self.layer: Image | None = None
+        self.job: Job | None = None  # that made the layer's data
         self._viewer, self._report, self._changed = viewer, report, changed
         self._target: tuple[Image, Job] | None = None
         self._shown: Index | None = None
         self._wanted: Index | None = None
         self._links = Links()
         self._work = Latest()
-        self._timer = QTimer()
-        self._timer.setSingleShot(True)
-        self._timer.setInterval(_DEBOUNCE_MS)
-        self._timer.timeout.connect(self._update)
+        self._resting = Delay(_DEBOUNCE_MS, self._update)
 
     @property
     def busy(self) -> bool:
         """Whether the layer is yet to catch up with the view."""
-        return self._timer.isActive() or self._work.busy
+        return self._resting.pending or self._work.busy
 
     def follow(self, source: Image, job: Job) -> None:
         """Preview `source` with this job from now on."""
@@ -99,7 +97,7 @@ class Preview:
         self._target = source, job
         camera, dims = self._viewer.scene.camera.events, self._viewer.dims.events
         moves = (camera.center, camera.zoom, dims.point, dims.order, dims.ndisplay)
-        self._links.add(self._schedule, *moves, self._viewer.canvas.events.size)
+        self._links.add(self._resting.restart, *moves, self._viewer.canvas.events.size)
         self._links.add(self._match_look, *(getattr(source.events, key) for key in layers.LOOK))
         placing = ("scale", "translate", "rotate", "shear", "affine")
         self._links.add(self._redo, *(getattr(source.events, key) for key in placing))
@@ -108,23 +106,20 @@ class Preview:
     def pause(self) -> None:
         """Stop following, and leave the layer as it is."""
         self._links.clear()
-        self._timer.stop()
+        self._resting.cancel()
         self._work.cancel()
         self._target = self._shown = self._wanted = None
 
     def stop(self) -> None:
         """Stop following, and remove the layer."""
         self.pause()
-        layer, self.layer = self.layer, None
+        layer, self.layer, self.job = self.layer, None, None
         if layer is not None and layer in self._viewer.layers:
             self._viewer.layers.remove(layer)
 
-    def _schedule(self, _: Any = None) -> None:
-        self._timer.start()
-
     def _redo(self, _: Any = None) -> None:
         self._shown = None
-        self._schedule()
+        self._resting.restart()
 
     def _match_look(self, _: Any = None) -> None:
         if self.layer is not None and self._target is not None:
@@ -152,15 +147,15 @@ class Preview:
             self._report("Updating the preview…")
             self._work.start(
                 job.region(index),
-                lambda data: self._show(source, index, data, note),
+                lambda data: self._show(source, job, index, data, note),
                 failed=lambda error: self._report(f"No preview. {error}"),
                 warned=self._report,
             )
 
-    def _show(self, source: Image, index: Index, data: Array, note: str) -> None:
+    def _show(self, source: Image, job: Job, index: Index, data: Array, note: str) -> None:
         selection = self._viewer.layers.selection
         selected = set(selection)
-        self._shown = index
+        self._shown, self.job = index, job
         self.layer = layers.put(
             self._viewer,
             source,

@@ -86,7 +86,7 @@ def _inside_outlines(outlines: list[Array], points: Array) -> Mask:
 def _on_labels(labels: Any, plane: list[int], points: Array) -> Mask:
     """Return whether each point is labelled on any slice, reading only the labels nearby."""
     pixels = np.floor(points + 0.5).astype(int)
-    inside = ((pixels >= 0) & (pixels < np.take(labels.shape, plane))).all(axis=1)
+    inside = np.asarray(((pixels >= 0) & (pixels < np.take(labels.shape, plane))).all(axis=1))
     if inside.any():
         pixels = pixels[inside]
         low, high = pixels.min(0), pixels.max(0) + 1

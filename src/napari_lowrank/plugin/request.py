@@ -1,5 +1,6 @@
 """From a layer and its metadata to the arguments of the image pipeline."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -92,7 +93,7 @@ class Request:
         mask, *others = self.masks
         for other in others:
             mask = da.logical_and(da.asarray(mask), da.asarray(other))
-        if np.size(mask) > _EAGER_MASK:
+        if math.prod(np.shape(mask)) > _EAGER_MASK:
             return mask
         mask = np.asarray(mask)
         if not mask.any():

@@ -1,6 +1,7 @@
 """One run from start to finish, in memory or into a zarr store."""
 
 from dataclasses import asdict, dataclass, replace
+from math import prod
 from pathlib import Path
 from typing import Any
 
@@ -51,7 +52,11 @@ def run(
 
 
 def _in_memory(job: Job, residual: bool) -> Steps[Outcome]:
-    needed, free = job.memory_needed * (1.5 if residual else 1), psutil.virtual_memory().available
+    source, free = job.source, psutil.virtual_memory().available
+    needed = job.memory_needed
+    if residual:  # which is computed from the whole input, so a lazy one is loaded too
+        loaded = source.array.dtype.itemsize if source.lazy else 0
+        needed += prod(source.shape) * (source.layout.dtype.itemsize + loaded)
     if needed > _SHARE_OF_FREE_MEMORY * free:
         raise TooLargeError(
             f"This run needs {needed / 1e9:.3g} GB of memory, and only "

@@ -56,6 +56,7 @@ def python_script(
             "viewer = napari.current_viewer() or napari.Viewer()",
             f"name = {layer.name!r}",
             f"layer = viewer.layers[name] if name in viewer.layers else {reopen}[0]",
+            f"assert layer.data.shape == {layer.data.shape}  # open a stack of files by hand",
         ]
     else:
         lines += ["viewer = napari.current_viewer()", f"layer = viewer.layers[{layer.name!r}]"]

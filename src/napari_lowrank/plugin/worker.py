@@ -44,24 +44,24 @@ class _WarningRelay:
         self._users = 0
         self._previous: Any = None
 
-    def __call__(self, message: Any, *details: Any) -> None:
+    def _show(self, message: Any, *details: Any, **named: Any) -> None:
         if hasattr(self.local, "inbox"):
             self.local.inbox.append(message)
         else:
-            self._previous(message, *details)
+            self._previous(message, *details, **named)
 
     @contextmanager
     def installed(self) -> Iterator[None]:
         with self._lock:
             if self._users == 0:
-                self._previous, warnings.showwarning = warnings.showwarning, self
+                self._previous, warnings.showwarning = warnings.showwarning, self._show
             self._users += 1
         try:
             yield
         finally:
             with self._lock:
                 self._users -= 1
-                if self._users == 0 and warnings.showwarning is self:
+                if self._users == 0 and warnings.showwarning == self._show:
                     warnings.showwarning = self._previous
 
 
@@ -104,11 +104,10 @@ def _poll(steps: Steps[T]) -> Steps[T]:
         stop.set()
 
 
-class _Worker(GeneratorWorker):  # type: ignore[type-arg]
+class _Worker(GeneratorWorker):
     def work(self) -> Any:
         # Polling is idle, so it should not make other workers queue for one of Qt's few threads.
-        pool = QThreadPool.globalInstance()
-        assert pool is not None
+        pool: Any = QThreadPool.globalInstance()
         pool.releaseThread()
         try:
             with _relay.installed():
@@ -130,7 +129,7 @@ def start(
     done: Callable[[T], object],
     *,
     failed: Callable[[BaseException], object] = notify_error,
-    warned: Callable[[str], object] = show_warning,
+    warned: Callable[[str], object] | None = show_warning,
     progressed: Callable[[Progress], object] | None = None,
     finished: Callable[[], object] | None = None,
     title: str | None = None,
@@ -181,6 +180,7 @@ class Latest:
 
     def __init__(self) -> None:
         self._worker: Any = None
+        self._turn = 0
 
     @property
     def busy(self) -> bool:
@@ -198,16 +198,23 @@ class Latest:
         """Cancel the present work and call `start`. Work that is dropped reports nothing."""
 
         def forget() -> None:
-            if self._worker is worker:
+            if self._turn == turn:
                 self._worker = None
                 if finished is not None:
                     finished()
 
         self.cancel()
-        worker = self._worker = start(steps, done, finished=forget, **options)
+        turn = self._turn
+        worker = start(steps, done, finished=forget, **options)
+        # napari handles events while it makes a progress bar, and one of them can be a cancel.
+        if self._turn == turn:
+            self._worker = worker
+        else:
+            worker.quit()
 
     def cancel(self) -> None:
         """Cancel the work under way, if any."""
+        self._turn += 1
         if self._worker is not None:
             self._worker.quit()
             self._worker = None
