@@ -14,12 +14,18 @@ from scipy import ndimage
 from napari_lowrank._progress import Steps, portion
 from napari_lowrank._typing import Array, Mask
 from napari_lowrank.image.grouping import PatchGroups, patch_means
-from napari_lowrank.image.recipes import Grouping, Recipe
+from napari_lowrank.image.recipes import Descent, Grouping, Recipe
 from napari_lowrank.matrix.decomposition import gram_spectrum
 from napari_lowrank.matrix.method import Method
 from napari_lowrank.matrix.shrinkers import white_weights
 
-_SHARE_WINDOW = 15
+_FIRST_SHARE = 0.75  # of the noise's amplitude; the share that is kept falls evenly to 0
+_SHARE_WINDOW = 11
+# How much of what the pilot lacks goes into the image that patches are matched on. The first
+# pilot holds some noise, and matching on it would gather patches that share that noise.
+_FIRST_GUIDE, _LATER_GUIDE = -0.2, 0.7
+_MOMENTUM = 0.4  # the next pilot runs ahead by this much of the last change
+_LAST_STRENGTH = 1.5  # the noise left for the last step is no longer white, and looks like signal
 
 
 @dataclass(frozen=True)
@@ -90,26 +96,36 @@ def descend(
     recipe : Recipe
     frame : Frame
     """
-    current, count = data, len(recipe.steps)
-    groups, age, turn = None, 0, 0
-    for k, grouping in enumerate(recipe.steps):
-        if groups is None or age == recipe.reuse or grouping != recipe.steps[k - 1]:
-            guide = pilot + (recipe.later if k else recipe.first) * (current - pilot)
-            groups, age, turn = frame.groups(guide_of(guide), grouping, turn), 0, turn + 1
-        age += 1
+    total, count = np.zeros_like(data), len(recipe.descents)
+    for i, descent in enumerate(recipe.descents):
+        steps = _descend_once(data, pilot, variance_at, guide_of, descent, frame)
+        total += yield from portion(steps, i / count, (i + 1) / count)
+    return total / count
+
+
+def _descend_once(
+    data: Array,
+    pilot: Array,
+    variance_at: Callable[[Array], Array],
+    guide_of: Callable[[Array], Array],
+    descent: Descent,
+    frame: Frame,
+) -> Steps[Array]:
+    current, estimate, count = data, pilot, len(descent)
+    for k, grouping in enumerate(descent):
+        guide = pilot + (_LATER_GUIDE if k else _FIRST_GUIDE) * (current - pilot)
+        groups = frame.groups(guide_of(guide), grouping, k)
         variance = variance_at(pilot)
-        target = recipe.share * (1 - (k + 1) / count)
+        target = _FIRST_SHARE * (1 - (k + 1) / count)
         share = _noise_share(data - current, variance, target, frame.valid) if k else 1
+        variance = variance * share**2 * (_LAST_STRENGTH if 0 < k == count - 1 else 1)
         removed = groups.removed_by_ridge(
-            pilot,
-            current,
-            recipe.strength * share**2 * variance,
-            frame.correlation,
-            grouping.across_patches,
+            pilot, current, variance, frame.correlation, grouping.across_patches
         )
-        pilot = current - (yield from portion(removed, k / count, (k + 1) / count))
-        current = pilot + target / share * (current - pilot)
-    return pilot
+        estimate = current - (yield from portion(removed, k / count, (k + 1) / count))
+        current = estimate + target / share * (current - estimate)
+        pilot = estimate + _MOMENTUM * (estimate - pilot) if k else estimate
+    return estimate
 
 
 def _noise_share(removed: Array, variance: Array, least: float, valid: Mask | None) -> Array:

@@ -12,13 +12,15 @@ import numpy as np
 from scipy import ndimage, special
 
 from napari_lowrank._typing import Array, Mask
-from napari_lowrank.noise.models import NoiseModel
+from napari_lowrank.noise.models import Gamma, Gaussian, NoiseModel, Poisson
 
 _SURPRISE = 6  # standard deviations: noise gets this far once in a billion values
 
 
 class Domain(ABC):
     """The transforms for one (y, x, 1) image in working units, all of it finite."""
+
+    multiplicative = False
 
     def __init__(self, data: Array, noise: Any) -> None:
         self.data, self.noise = data, noise
@@ -44,6 +46,10 @@ class Domain(ABC):
         return brightness / deviation
 
     @abstractmethod
+    def binned_noise(self) -> tuple[NoiseModel, int]:
+        """Return the noise of 2 x 2 means, and the factor that puts them in its working units."""
+
+    @abstractmethod
     def stable(self) -> Array:
         """Return the data with noise of variance 1."""
 
@@ -67,6 +73,10 @@ class Domain(ABC):
     def to_working(self, linear: Array) -> Array:
         """Convert an estimate made from `linear()`."""
 
+    @abstractmethod
+    def from_working(self, estimate: Array) -> Array:
+        """Undo `to_working`."""
+
 
 def _single(values: Array) -> Array:
     return np.asarray(values, np.float32)
@@ -82,7 +92,10 @@ class _Additive(Domain):
     def __init__(self, data: Array, noise: Any) -> None:
         super().__init__(data, noise)
         self._sigma, self._level = float(np.ravel(noise.sigma)[0]), float(data.mean(dtype=float))
-        self._scaled = _single((data - self._level) / self._sigma)
+        self._scaled = self.from_working(data)
+
+    def binned_noise(self) -> tuple[NoiseModel, int]:
+        return Gaussian(self._sigma / 2), 1
 
     def stable(self) -> Array:
         return self._scaled
@@ -102,6 +115,9 @@ class _Additive(Domain):
     def to_working(self, linear: Array) -> Array:
         return self.data + (linear - self._scaled) * self._sigma
 
+    def from_working(self, estimate: Array) -> Array:
+        return _single((estimate - self._level) / self._sigma)
+
 
 class _Counts(Domain):
     @staticmethod
@@ -117,6 +133,9 @@ class _Counts(Domain):
         self._shift = 3 / 8 + noise._read_variance
         wide = ndimage.uniform_filter(_single(data), (33, 33, 1))
         self._floor = np.clip(0.05 * wide, 1e-4, 0.25)
+
+    def binned_noise(self) -> tuple[NoiseModel, int]:
+        return Poisson(1, 0, 2 * self.noise._read_variance**0.5), 4
 
     def stable(self) -> Array:
         return self.guide(self.linear())
@@ -140,10 +159,14 @@ class _Counts(Domain):
     def to_working(self, linear: Array) -> Array:
         return np.maximum(linear, 0).astype(self.data.dtype)
 
+    def from_working(self, estimate: Array) -> Array:
+        return _single(np.maximum(estimate, 0))
+
 
 class _Speckle(Domain):
-    # Intensity is the most informative power and the most skewed. This one denoises best.
-    _POWER = 0.7
+    # Intensity is the most informative power and the most skewed. Amplitude denoises best.
+    _POWER = 0.5
+    multiplicative = True
 
     @staticmethod
     def _variance_slope(mean: Array, noise: Any) -> Array:
@@ -168,6 +191,11 @@ class _Speckle(Domain):
         self._log_deviation = float(special.polygamma(1, looks)) ** 0.5
         self._floor = (0.03 * nearby) ** power
 
+    def binned_noise(self) -> tuple[NoiseModel, int]:
+        y, x = self.noise._correlation
+        looks = 4 * self.noise.looks / (1 + y) / (1 + x)
+        return Gamma(looks, correlation=(y / (2 + 2 * y), x / (2 + 2 * x))), 1
+
     def stable(self) -> Array:
         return (np.log(self._intensity) - self._log_mean) / self._log_deviation
 
@@ -186,6 +214,9 @@ class _Speckle(Domain):
     def to_working(self, linear: Array) -> Array:
         intensity = np.maximum(linear, self._floor) ** (1 / self._POWER)
         return intensity.astype(self.data.dtype) * self._unit
+
+    def from_working(self, estimate: Array) -> Array:
+        return _single(estimate / self._unit) ** self._POWER
 
 
 _DOMAINS: dict[str, type[Domain]] = {"gaussian": _Additive, "poisson": _Counts, "gamma": _Speckle}

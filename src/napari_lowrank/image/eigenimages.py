@@ -10,7 +10,8 @@ from napari_lowrank.image.basis import Basis
 from napari_lowrank.image.descent import Frame, blurred, descend, first_pilot
 from napari_lowrank.image.domains import domain_for
 from napari_lowrank.image.missing import fill_pixels
-from napari_lowrank.image.recipes import Recipe, cube_parts
+from napari_lowrank.image.options import Options
+from napari_lowrank.image.recipes import cube_parts, cube_recipe
 from napari_lowrank.matrix.method import Method
 from napari_lowrank.matrix.shrinkers import white_weights
 
@@ -62,7 +63,7 @@ def denoise_eigenimages(
     valid: Mask | None,
     *,
     basis: Basis,
-    recipe: Recipe,
+    options: Options,
     origin: tuple[int, int],
 ) -> Steps[Array]:
     """Denoise (y, x, component) eigen-images, given each pixel's noisy estimate of its variance.
@@ -88,6 +89,7 @@ def denoise_eigenimages(
                 return np.ones((1, 1, 1), np.float32)
             return variances.given(pilot if leading is None else leading, part)
 
+        recipe = cube_recipe(len(part), options)
         noisy, rough = data[..., part], variances.rough if variances else None
         pilot = yield from portion(
             first_pilot(noisy, rough, guide_of(noisy), recipe, frame), 0, 0.3

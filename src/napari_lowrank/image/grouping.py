@@ -16,7 +16,7 @@ from napari_lowrank._threads import ordered_map
 from napari_lowrank._typing import Array, Mask
 from napari_lowrank.image.kernels import matching, patches, ridge
 from napari_lowrank.image.kernels.simd import buffer, buffer_of, padded
-from napari_lowrank.image.recipes import SEARCH, Grouping
+from napari_lowrank.image.recipes import Grouping
 
 # Takes a (group, member, pixel) stack and the groups' corners. Returns what to remove from
 # each entry, and each group's weight.
@@ -29,11 +29,11 @@ _STACK_VALUES = 2**18
 
 
 @cache
-def _ranks() -> Array:
+def _ranks(search: int) -> Array:
     """Rank the search window by distance from its centre."""
-    y, x = np.indices((SEARCH, SEARCH)) - SEARCH // 2
+    y, x = np.indices((search, search)) - search // 2
     order = np.argsort((y**2 + x**2).ravel(), kind="stable")
-    return np.argsort(order).reshape(SEARCH, SEARCH).astype(np.int32)
+    return np.argsort(order).reshape(search, search).astype(np.int32)
 
 
 def _grid(size: int, patch: int, stride: int, phase: int) -> Array:
@@ -74,8 +74,9 @@ class PatchGroups:
         height, width, channels = guide.shape
         self.patch = patch = grouping.patch
         self.members = grouping.members
-        half = SEARCH // 2
-        self._guide = buffer(channels, height + SEARCH, width + SEARCH)
+        self._search = search = grouping.search
+        half = search // 2
+        self._guide = buffer(channels, height + search, width + search)
         self._guide[:, half:-half, half:-half] = guide.transpose(2, 0, 1)
         self._penalty = np.full(self._guide.shape[1:], np.inf, np.float32)
         corners = self._penalty[half : half + height - patch + 1, half : half + width - patch + 1]
@@ -103,10 +104,11 @@ class PatchGroups:
         if i not in self._found:
             references = self._references[i]
             groups = np.empty((len(references), self.members, 2), np.int32)
-            distances = buffer(SEARCH**2)
-            scratch = distances, distances.view(np.int32), np.empty(SEARCH**2 + 1, np.int32)
+            ranks = _ranks(self._search)
+            distances = buffer(ranks.size)
+            scratch = distances, distances.view(np.int32), np.empty(ranks.size + 1, np.int32)
             matching.match(
-                self._guide, self._penalty, references, self.patch, _ranks(), *scratch, groups
+                self._guide, self._penalty, references, self.patch, ranks, *scratch, groups
             )
             self._found[i] = groups
         return self._found[i]

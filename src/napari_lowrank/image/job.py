@@ -42,7 +42,7 @@ def survey(source: Source, noise: NoiseModel | str) -> Steps[tuple[NoiseModel, S
                 f"{noise!r}. Use 'auto' or Gamma(), or pass the real and imaginary parts apart."
             )
     elif noise == "auto" and source.family:
-        noise = source.family
+        noise = Gamma() if source.family == "gamma" else source.family
     sample = yield from portion(take_sample(source, source.planes), 0, 0.5)
     if source.axes_guessed and source.axes.band == len(source.shape) - 3:
         if (likelier := likelier_band_axis(sample.values[0])) is not None:

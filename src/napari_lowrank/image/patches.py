@@ -5,16 +5,18 @@ from scipy import ndimage
 
 from napari_lowrank._progress import Steps, portion
 from napari_lowrank._typing import Array, Mask
+from napari_lowrank.image.coarse import Bins
 from napari_lowrank.image.descent import Frame, descend, first_pilot
-from napari_lowrank.image.domains import domain_for
+from napari_lowrank.image.domains import Domain, domain_for
 from napari_lowrank.image.grouping import PatchGroups
 from napari_lowrank.image.missing import fill_pixels
-from napari_lowrank.image.recipes import Recipe
+from napari_lowrank.image.recipes import SMALLEST_SIDE, Recipe
 from napari_lowrank.matrix.method import Method
 from napari_lowrank.matrix.stack import shrink_stack
 from napari_lowrank.noise.models import NoiseModel
 
 _FLUX_WINDOW = 33
+_PILOT_PULL, _FINAL_PULL = 0.7, 0.5
 
 
 def denoise_image(
@@ -29,21 +31,49 @@ def denoise_image(
     data = image[..., None] if valid is None else fill_pixels(image[..., None], valid)
     frame = Frame(origin, valid, noise._correlation)
     domain = domain_for(noise)(data, noise)
-    stable = domain.stable()
-    pilot = yield from portion(first_pilot(stable, None, stable, recipe, frame), 0, 0.2)
     if method != Method():
+        stable = domain.stable()
+        pilot = yield from portion(first_pilot(stable, None, stable, recipe, frame), 0, 0.2)
         groups = frame.groups(pilot, recipe.plain)
         estimate = yield from portion(_shrink_groups(data, groups, noise, method), 0.2, 1)
         return estimate[..., 0]
 
-    pilot = domain.to_linear(pilot)
-    steps = descend(domain.linear(), pilot, domain.variance, domain.guide, recipe, frame)
-    estimate = domain.to_working((yield from portion(steps, 0.2, 1)))
+    estimate = yield from _estimate(domain, recipe, frame)
     kept = domain.surprising(data, estimate, noise)
     if noise._nonnegative:
         counted = ~kept if valid is None else ~kept & valid[..., None]
+        estimate = np.maximum(estimate, 0)
         estimate *= _flux_ratio(data, estimate, counted)
     return np.where(kept, data, estimate)[..., 0]
+
+
+def _estimate(domain: Domain, recipe: Recipe, frame: Frame) -> Steps[Array]:
+    """Make a pilot and descend from it. Both lean on the estimate at half the resolution."""
+    bins, coarse, start = Bins(domain.data.shape, frame.origin), None, 0.0
+    if recipe.coarse and min(domain.data.shape[:2]) >= 2 * SMALLEST_SIDE:
+        start = 0.2
+        coarse = yield from portion(_binned_estimate(domain, bins, recipe.coarse, frame), 0, start)
+    stable = domain.stable()
+    steps = first_pilot(stable, None, stable, recipe, frame)
+    pilot = domain.to_linear((yield from portion(steps, start, start + 0.2)))
+    if coarse is not None:
+        pulled = bins.pulled(domain.to_working(pilot), coarse, _PILOT_PULL, domain.multiplicative)
+        pilot = domain.from_working(pulled)
+    steps = descend(domain.linear(), pilot, domain.variance, domain.guide, recipe, frame)
+    estimate = domain.to_working((yield from portion(steps, start + 0.2, 1)))
+    if coarse is not None:
+        estimate = bins.pulled(estimate, coarse, _FINAL_PULL, domain.multiplicative)
+    return estimate
+
+
+def _binned_estimate(domain: Domain, bins: Bins, recipe: Recipe, frame: Frame) -> Steps[Array]:
+    noise, factor = domain.binned_noise()
+    data = factor * bins.means(domain.data)
+    valid = None if frame.valid is None else bins.whole(frame.valid)
+    if valid is not None and valid.sum() < frame.valid.sum() / 8:
+        valid = None  # the gaps are scattered, and most bins hold real pixels
+    half = Frame((frame.origin[0] // 2, frame.origin[1] // 2), valid, noise._correlation)
+    return (yield from _estimate(type(domain)(data, noise), recipe, half)) / factor
 
 
 def _flux_ratio(data: Array, estimate: Array, counted: Mask) -> Array:

@@ -14,7 +14,7 @@ from napari_lowrank.image.bands import Emit, denoise_bands, denoise_bands_and_pa
 from napari_lowrank.image.basis import Basis
 from napari_lowrank.image.decomposing import fit_basis, from_singular_values
 from napari_lowrank.image.options import Options
-from napari_lowrank.image.recipes import Recipe, cube_recipe, image_recipe
+from napari_lowrank.image.recipes import Recipe, image_recipe
 from napari_lowrank.image.sampling import Sample, pieces_to_decompose
 from napari_lowrank.image.source import Block, Plane, Source
 from napari_lowrank.matrix.method import Method
@@ -118,8 +118,7 @@ class BandPlan(Plan):
         weights = basis.spectrum.weights[basis.kept]
         if replace(method, active_set="auto") == Method():
             weights = np.ones_like(weights)  # the patch groups do the shrinking
-        recipe = cube_recipe(basis.strengths, self.options)
-        images = partial(denoise_eigenimages, basis=basis, recipe=recipe, origin=origin)
+        images = partial(denoise_eigenimages, basis=basis, options=self.options, origin=origin)
         return denoise_bands_and_patches(block, basis, guard, weights, images, emit)
 
     def with_options(self, options: Options, patches: bool) -> "BandPlan | None":

@@ -8,82 +8,136 @@ from napari_lowrank._typing import Array
 from napari_lowrank.image.options import Options
 from napari_lowrank.noise.models import NoiseModel
 
-SEARCH = 32  # side of the window in which similar patches are sought
 SMALLEST_SIDE = 8
-_MOST_TOGETHER = 14
+_MOST_TOGETHER = 14  # eigen-images
+_BINNED_BELOW = 0.65  # signal-to-noise ratio
+_MOST_HALVINGS = 2
 
 
 @dataclass(frozen=True)
 class Grouping:
-    """Patch side, patches in a group, pixels between reference patches, and the filter's side."""
+    """How patches are grouped and filtered.
+
+    Attributes
+    ----------
+    patch, members, stride : int
+        The side of a patch, the patches in a group, and the pixels between reference patches.
+    across_patches : bool
+        Whether the filter mixes a group's patches, which suits large ones, or its pixels.
+    search : {32, 64}
+        The side of the window in which similar patches are sought.
+    """
 
     patch: int
     members: int
     stride: int
     across_patches: bool = False
+    search: int = 32
 
     def fitted(self, height: int, width: int) -> "Grouping":
         """Shrink to what an image of this size can supply, even in a corner."""
         patch = min(self.patch, height // 2, width // 2)
-        candidates = min(height - patch + 1, SEARCH // 2) * min(width - patch + 1, SEARCH // 2)
-        members = min(self.members, candidates)
+        rows, columns = (min(size - patch + 1, self.search // 2) for size in (height, width))
+        members = min(self.members, rows * columns)
         return replace(self, patch=patch, members=members, stride=min(self.stride, patch))
+
+
+Descent = tuple[Grouping, ...]
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """A pilot pass, then one step of descent for each grouping.
+    """A pilot pass, and the descents from it whose results are averaged.
 
     Attributes
     ----------
     pilot : Grouping
-    steps : tuple of Grouping
-        Patches are matched anew whenever the grouping changes, and every `reuse` steps.
-    reuse : int
+    descents : tuple of tuple of Grouping
+        Each has one grouping for each step.
     blur : float
         Sigma of the smoothing of the guide for the pilot pass.
+    coarse : Recipe or None
+        For the image at half the resolution, if that is denoised too.
+    plain : Grouping
+        For the one pass of a method other than the default.
     """
 
     pilot: Grouping
-    steps: tuple[Grouping, ...]
-    plain: Grouping = Grouping(8, 32, 4)
-    reuse: int = 2
+    descents: tuple[Descent, ...]
     blur: float = 0.0
-    share: float = 0.75
-    first: float = 0.3
-    later: float = 0.7
-    strength: float = 1.0
+    coarse: "Recipe | None" = None
+    plain: Grouping = Grouping(8, 32, 4)
+
+
+# From this signal-to-noise ratio up: the pilot, the early steps and the late steps.
+_IMAGE_TIERS = (
+    (1.6, Grouping(8, 16, 5), Grouping(6, 32, 4), Grouping(5, 56, 4)),
+    (_BINNED_BELOW, Grouping(11, 16, 6), Grouping(7, 32, 5), Grouping(6, 64, 4)),
+    (0.2, Grouping(14, 16, 8), Grouping(8, 40, 6), Grouping(6, 64, 4)),
+    (0.0, Grouping(13, 16, 8), Grouping(12, 48, 7, True), Grouping(12, 48, 7, True)),
+)
+# The same from this many eigen-images up. A patch holds about 50 values across them all.
+_CUBE_TIERS = (
+    (5, Grouping(4, 16, 4), Grouping(3, 32, 3), Grouping(2, 48, 2)),
+    (3, Grouping(5, 16, 4), Grouping(4, 32, 3), Grouping(3, 64, 3)),
+    (2, Grouping(7, 16, 5), Grouping(5, 32, 4), Grouping(4, 64, 3)),
+    (1, Grouping(11, 16, 6), Grouping(7, 32, 5), Grouping(6, 64, 4)),
+)
+
+
+def _sparser(grouping: Grouping) -> Grouping:
+    stride = min(grouping.stride * 3 // 2, grouping.patch)
+    return replace(grouping, members=min(grouping.members, 40), stride=stride)
+
+
+def _smaller(grouping: Grouping) -> Grouping:
+    patch, stride = (max(round(0.8 * n), 2) for n in (grouping.patch, grouping.stride))
+    return replace(grouping, patch=patch, stride=stride)
+
+
+def _for_effort(pilot: Grouping, early: Grouping, late: Grouping, effort: str) -> Recipe:
+    if effort == "fast":
+        return Recipe(_sparser(pilot), (tuple(map(_sparser, (early, early, late))),))
+    steps = (early,) * 3 + (late,) * 3
+    if effort == "balanced":
+        return Recipe(pilot, (steps,))
+    wider = tuple(replace(step, search=64) for step in steps)
+    return Recipe(pilot, (tuple(map(_smaller, steps)), wider))
 
 
 def _overridden(recipe: Recipe, options: Options) -> Recipe:
     def override(grouping: Grouping) -> Grouping:
         patch = options.patch_size or grouping.patch
         members = options.group_size or grouping.members
-        stride = max(min(grouping.stride, patch - 1), 1)
+        stride = grouping.stride if patch == grouping.patch else min(grouping.stride, patch - 1)
         return replace(grouping, patch=patch, members=members, stride=stride)
 
-    count = len(recipe.steps) if options.steps is None else options.steps
-    steps = [recipe.steps[i * len(recipe.steps) // count] for i in range(count)]
-    pilot = recipe.pilot if steps else override(recipe.pilot)
-    return replace(
-        recipe, pilot=pilot, steps=tuple(map(override, steps)), plain=override(recipe.plain)
-    )
+    def stretched(steps: Descent) -> Descent:
+        count = len(steps) if options.steps is None else options.steps
+        return tuple(override(steps[i * len(steps) // count]) for i in range(count))
+
+    descents = tuple(dict.fromkeys(map(stretched, recipe.descents)))
+    pilot = override(recipe.pilot) if options.steps == 0 else recipe.pilot
+    return replace(recipe, pilot=pilot, descents=descents, plain=override(recipe.plain))
 
 
-def image_recipe(snr: float, noise: NoiseModel, options: Options) -> Recipe:
+def image_recipe(snr: float, noise: NoiseModel, options: Options, halvings: int = 0) -> Recipe:
     """Return the recipe for a single image."""
-    count = {"fast": 1, "balanced": 4, "best": 8}[options.effort]
-    if snr < 0.5:
-        recipe = Recipe(Grouping(13, 16, 6), (Grouping(13, 64, 5, True),) * count, blur=1.3)
-    else:
-        recipe = Recipe(Grouping(11, 16, 6), (Grouping(7, 56, 4),) * count)
+    # The filter across patches takes the noise for white.
+    tiers = _IMAGE_TIERS[:-1] if any(noise._correlation) else _IMAGE_TIERS
+    _, pilot, early, late = next((tier for tier in tiers if snr >= tier[0]), tiers[-1])
+    recipe = _for_effort(pilot, early, late, options.effort)
+    if early.across_patches:
+        recipe = replace(recipe, blur=1.3)
+    if snr < _BINNED_BELOW and halvings < _MOST_HALVINGS:
+        recipe = replace(recipe, coarse=image_recipe(2 * snr, noise, options, halvings + 1))
     return _overridden(recipe, options)
 
 
-def cube_recipe(strengths: Array, options: Options) -> Recipe:
-    """Return the recipe for eigen-images that are denoised together."""
-    count = {"fast": 1, "balanced": 2, "best": 4}[options.effort]
-    return _overridden(Recipe(Grouping(4, 16, 3), (Grouping(3, 96, 3),) * count), options)
+def cube_recipe(rank: int, options: Options) -> Recipe:
+    """Return the recipe for so many eigen-images, denoised together."""
+    _, *tier = next(tier for tier in _CUBE_TIERS if rank >= tier[0])
+    return _overridden(_for_effort(*tier, options.effort), options)
 
 
 def cube_parts(rank: int) -> list[Array]:
