@@ -87,11 +87,12 @@ def test_speckle_correlation_is_a_misfit_only_if_unexpected(grey, correlated_spe
     assert "correlated" in check(noisy, grey, lr.Gamma(1, correlation=(0, 0))).verdict
 
 
-def test_noise_left_in_the_result_is_mentioned(grey, rng):
-    noisy = rng.normal(grey, 0.1)
-    found = check(noisy, (noisy + grey) / 2, lr.Gaussian(0.1))
-    assert found.ok
-    assert "only 25% of its variance" in found.verdict
+@pytest.mark.parametrize(("sigma", "ok"), [(0.02, True), (0.3, False)])
+def test_noise_left_in_the_result_is_a_fault_if_it_outweighs_the_scene(sigma, ok, grey, rng):
+    noisy = rng.normal(grey, sigma)
+    found = check(noisy, (noisy + grey) / 2, lr.Gaussian(sigma))
+    assert found.ok == ok
+    assert "only 25% of" in found.verdict.lower()
 
 
 def test_removed_detail_is_noticed(grey, rng):

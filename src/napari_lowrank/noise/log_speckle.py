@@ -111,7 +111,9 @@ def measure_speckle(blocks: Blocks, model: Gamma) -> tuple[float, tuple[float, f
         ]
     # A cost beyond what chance gives comes from texture, which can also pass for correlation.
     unexplained = max(fit.cost - 0.6 * np.count_nonzero(blocks.frequency > 0.25), 0)
-    if plain.cost - fit.cost < 8 + unexplained or max(fit.correlation) < 0.1:
+    # One correlated look is far more common than the 1.2 to 2 white looks that it resembles.
+    needed = 2 if 0.8 < looks < 1.2 < white < 2 else 8
+    if plain.cost - fit.cost < needed + unexplained or max(fit.correlation) < 0.1:
         return white, (0.0, 0.0)
     y, x = (round(float(c), 2) if c >= 0.06 else 0.0 for c in fit.correlation)
     return looks, (y, x)

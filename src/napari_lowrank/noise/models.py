@@ -177,6 +177,8 @@ class Gaussian(NoiseModel):
         if np.ndim(self.sigma) == 0:
             return f"Gaussian noise, sigma {self.sigma:.3g}"
         low, middle, high = np.percentile(self.sigma, [0, 50, 100])
+        if low == high:
+            return f"Gaussian noise, sigma {middle:.3g} in every band"
         return f"Gaussian noise, sigma {middle:.3g} ({low:.3g} to {high:.3g} across bands)"
 
     def _for_bands(self, bands: Array) -> "Gaussian":

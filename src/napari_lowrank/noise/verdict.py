@@ -44,6 +44,7 @@ class _Flat:
     error: float  # relative
     misfit: float  # the factor by which the ratio strays from one level to another
     grain: float  # coarse over fine power: 1 for white noise, far more for texture
+    typical_grain: float  # the same over all blocks, flat or not
 
 
 @dataclass(frozen=True)
@@ -79,10 +80,10 @@ class Judge:
         expected *= np.prod(np.maximum(1 - 1.25 * np.array(self.noise._correlation), 0.1))
         fit = fit_scale(curve, expected[None])[1]
         blocks, flat = evidence.blocks, flat_blocks(evidence.blocks, 16)[1]
-        grain = np.median(blocks.coarse[flat] / blocks.fine[flat])
-        grain *= np.prod(1 - np.array(self.noise._correlation))
+        grain = blocks.coarse / blocks.fine * np.prod(1 - np.array(self.noise._correlation))
         error = np.sum(curve.error**-2.0) ** -0.5
-        return _Flat(fit.predicted[0] / expected[0], error, misfit(curve, fit), grain)
+        ratio = fit.predicted[0] / expected[0]
+        return _Flat(ratio, error, misfit(curve, fit), np.median(grain[flat]), np.median(grain))
 
     @cached_property
     def _across(self) -> float:
@@ -146,6 +147,12 @@ class Judge:
                 f"Neighbours in the residual are correlated ({correlation[0]:.2f} along y, "
                 f"{correlation[1]:.2f} along x): the noise is, or detail was removed. "
                 f"{advice.correlated}, or try another unfolding."
+            )
+        if flat and len(self.values) == 1 and flat.typical_grain < 1.5 and ratio < 0.68 - chance:
+            return False, (
+                f"Only {ratio:.0%} of the noise's variance was removed, though the image is mostly "
+                "noise. What looks like fine texture in the result may be the rest. Try a larger "
+                "group_size."
             )
         if ratio < 0.7:
             return True, (
