@@ -1,10 +1,11 @@
+import gc
 import threading
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
-PATIENCE = 40_000  # ms; the first patch run compiles, perhaps on a busy machine
+PATIENCE = 240_000  # ms; the first patch run compiles, perhaps on a busy machine
 
 
 @pytest.fixture(scope="session")
@@ -12,15 +13,23 @@ def window(qapp):
     """One real viewer for all tests, with settings that are never saved."""
     import napari
     from napari.settings import NapariSettings
+    from qtpy.QtWidgets import QDockWidget
 
     from napari_lowrank.plugin.opengl import guard_removals
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("napari.settings._SETTINGS", NapariSettings(config_path=None))
+        settings = NapariSettings(config_path=None)
+        settings.experimental.triangulation_backend = "pure_python"  # nothing to compile
+        patch.setattr("napari.settings._SETTINGS", settings)
         viewer = napari.Viewer()
         guard_removals(viewer)
-        viewer.window.resize(1366, 768)
+        # Painting in software takes most of these tests' time, so the window is small.
+        for frame in viewer.window._qt_window.findChildren(QDockWidget):
+            frame.hide()
+        viewer.window.resize(800, 640)
+        gc.freeze()  # napari collects at every removal, which is slow with so many objects.
         yield viewer
+        gc.unfreeze()
         viewer.close()
 
 
@@ -47,6 +56,7 @@ def viewer(window, threads_ended, qtbot):
     yield window
     window.layers.clear()
     window.dims.ndisplay = 2
+    window.canvas.grid.enabled = False
     threads_ended()
     qtbot.wait(10)
 
@@ -129,6 +139,14 @@ class Gated:
             if self.error:
                 raise self.error
         return values
+
+
+@pytest.fixture
+def cube(viewer, dock, scene):
+    """The scene as the dock's image, set to the quickest unfolding."""
+    layer = viewer.add_image(scene.noisy, name="cube")
+    dock.settings.unfolding.value = "bands"
+    return layer
 
 
 @pytest.fixture

@@ -7,13 +7,14 @@ import numpy as np
 import pytest
 
 import napari_lowrank as lr
+from napari_lowrank.cli import main
 from napari_lowrank.io import samples
 
 HEADLESS = """
 import sys
-from napari_lowrank.plugin.demo import run_demo
+from napari_lowrank.cli import main
 
-status = run_demo(None)
+status = main(["demo"])
 assert not {"qtpy", "PyQt6", "PySide6", "PyQt5", "napari"} & set(sys.modules)
 sys.exit(status)
 """
@@ -34,14 +35,42 @@ def test_samples_are_small_and_credited():
     assert all(file.name in credits for file in folder.iterdir() if file.name != "README.md")
 
 
-def test_the_dock_is_in_the_filter_menu():
-    from npe2 import PluginManifest
+def entries(menu):
+    menu.aboutToShow.emit()
+    return {action.text().replace("&", ""): action for action in menu.actions()}
 
-    contributions = PluginManifest.from_distribution("napari-lowrank").contributions
-    (entry,) = contributions.menus["napari/layers/filter"]
-    assert [(w.command, w.display_name) for w in contributions.widgets] == [
-        (entry.command, "Denoise")
-    ]
+
+def test_the_dock_opens_from_the_menus(viewer, wait):
+    window = viewer.window
+    assert any(text.startswith("Denoise") for text in entries(window.plugins_menu))
+    filters = entries(entries(window.layers_menu)["Filter"].menu())
+    (action,) = (action for text, action in filters.items() if text.startswith("Denoise"))
+    action.trigger()
+    wait(lambda: window.dock_widgets)
+    (dock,) = window.dock_widgets.values()
+    assert dock.denoise.text == "Denoise"
+    window.remove_dock_widget(dock.native)
+
+
+def test_with_a_display_the_demo_shows_a_denoised_sample(viewer, wait, monkeypatch):
+    monkeypatch.setattr("napari.Viewer", lambda: viewer)
+    monkeypatch.setattr("napari.run", lambda: wait(lambda: len(viewer.layers) == 2))
+    assert main(["demo"]) == 0
+    (dock,) = viewer.window.dock_widgets.values()
+    wait(lambda: not dock.busy)
+    noisy, denoised = (np.diff(layer.data[103].astype(float)).std() for layer in viewer.layers)
+    assert denoised < 0.6 * noisy
+    assert dock.evidence.plots.canvas.figure.axes[0].get_ylabel() == "Singular value"
+    viewer.window.remove_dock_widget(dock.native)
+
+
+def test_the_demo_passes_on_why_qt_cannot_start(monkeypatch, capsys):
+    folders = []
+    monkeypatch.setenv("QT_QPA_PLATFORM", "not-installed")
+    monkeypatch.setattr("napari_lowrank.plugin.demo._write_files", folders.append)
+    assert main(["demo"]) == 0
+    assert "not-installed" in capsys.readouterr().out
+    assert [folder.name for folder in folders] == ["napari-lowrank-demo"]
 
 
 def test_without_a_display_the_demo_writes_files(tmp_path):

@@ -35,12 +35,16 @@ def point_at(panel, component):
     return QPoint(round(x / ratio), canvas.height() - round(y / ratio))
 
 
-def test_dragging_the_cut_changes_the_rank(viewer, dock, panel, scene, press, settle, qtbot):
+def test_dragging_the_cut_changes_the_rank(
+    viewer, dock, panel, scene, press, settle, qtbot, monkeypatch
+):
+    expected = lr.denoise(scene.noisy, unfolding="bands", active_set=10).image
     result = viewer.layers[-1]
     automatic = result.data
     assert kept(panel) == "Kept: 3 of 24"
     dock.settings.output.value = "add"
     start, end = point_at(panel, 3.5), point_at(panel, 10.5)
+    monkeypatch.setattr("napari_lowrank.image.job.make_plan", None)  # no second decomposition
     qtbot.mousePress(panel.canvas, LEFT, pos=start)
     qtbot.mouseMove(panel.canvas, end)
     assert kept(panel) == "Kept: 10 of 24"
@@ -48,7 +52,6 @@ def test_dragging_the_cut_changes_the_rank(viewer, dock, panel, scene, press, se
     settle()
     assert len(viewer.layers) == 2
     assert dock.settings.value.active_set == result.metadata["lowrank"]["active_set"] == 10
-    expected = lr.denoise(scene.noisy, unfolding="bands", active_set=10).image
     assert np.array_equal(result.data, expected)
 
     press(panel.automatic)

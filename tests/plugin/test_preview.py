@@ -1,7 +1,10 @@
+import threading
+
 import numpy as np
 import pytest
 
 import napari_lowrank as lr
+from napari_lowrank.image.job import Job
 from napari_lowrank.plugin import preview
 
 
@@ -20,6 +23,7 @@ def assert_lined_up(shown, source, expected):
     return index
 
 
+@pytest.mark.filterwarnings("ignore::napari_lowrank.DenoiseWarning")
 @pytest.mark.parametrize("multiscale", [False, True])
 def test_preview_lines_up_and_follows(viewer, dock, scene, press, settle, multiscale):
     source = viewer.add_image(
@@ -82,6 +86,34 @@ def test_preview_follows_slices_and_says_when_it_cannot(
     assert "2D" in dock.status.value
     viewer.layers.pop()  # In 3D, this is what crashes napari without `guard_removals`.
     assert not dock.preview.value
+
+
+def test_preview_is_debounced_and_drops_stale_work(
+    viewer, dock, cube, press, wait, settle, threads_ended, monkeypatch
+):
+    asked, resume, plain_region = [], threading.Event(), Job.region
+
+    def first_region_is_slow(job, index):
+        asked.append(index)
+        if len(asked) == 1:
+            resume.wait(240)
+        return (yield from plain_region(job, index))
+
+    monkeypatch.setattr(Job, "region", first_region_is_slow)
+    look_at(viewer, cube, (0, 8, 8), 60)
+    settle()
+    press(dock.preview)
+    wait(lambda: asked)
+    for step in range(10, 40):
+        look_at(viewer, cube, (0, step, step), 60)
+    settle()
+    latest = viewer.layers[-1].data
+    resume.set()
+    threads_ended()
+    settle()
+    assert len(asked) == 2
+    assert viewer.layers[-1].data is latest
+    assert viewer.layers[-1].translate[1] == asked[1][1].start > 20
 
 
 def test_the_gui_thread_reads_only_what_napari_shows(viewer, dock, gated, press, settle):

@@ -22,6 +22,7 @@ def test_it_equals_denoise(scene):
     )
 
 
+@pytest.mark.filterwarnings("ignore::napari_lowrank.DenoiseWarning")
 def test_axis_labels_and_the_rgb_flag_settle_the_band_axis(scene):
     def band_axis(array, **layer):
         result = denoised(array, layer=layer, noise=lr.Gaussian(0.1))
@@ -42,6 +43,10 @@ def test_metadata_is_honoured(scene):
     assert np.array_equal(result[5], noisy[5])
     assert (result[:, :6, :6] == -9999).all()
     assert np.std((result - scene.clean)[6:, 6:]) < 0.05
+    foreign = {"noise": np.ones(3), "bad_bands": None, "nodata": None}
+    assert np.array_equal(
+        denoised(scene.noisy, layer={"metadata": foreign}).data, denoised(scene.noisy).data
+    )
     with pytest.raises(ValueError, match="24 bands"):
         denoised(noisy, layer={"metadata": {"bad_bands": [24]}})
 

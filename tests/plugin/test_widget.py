@@ -1,22 +1,12 @@
-import gc
 import json
-import weakref
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from napari.utils.notifications import ErrorNotification
-from qtpy.QtWidgets import QApplication, QFileDialog
+from qtpy.QtWidgets import QApplication
 
 import napari_lowrank as lr
 from napari_lowrank.plugin.layers import GEOMETRY
-
-
-@pytest.fixture
-def cube(viewer, dock, scene):
-    layer = viewer.add_image(scene.noisy, name="cube")
-    dock.settings.unfolding.value = "bands"
-    return layer
 
 
 def error(image, truth):
@@ -105,8 +95,17 @@ def test_only_valid_methods_are_offered(viewer, dock, scene, settle):
     assert dock.settings.risk.choices == ("auto", "sure")
     dock.settings.whiten.value = False
     assert "bulk_edge" not in dock.settings.active_set.choices
+    dock.noise.family.value = "poisson"
+    settle()
+    assert dock.settings.risk.choices == ("auto", "pure", "pukla")
+    dock.noise.family.value = "gaussian"
+    dock.noise.fields["sigma"].value = "1 2 " * 12
+    settle()
+    assert dock.settings.whiten.value
+    assert not dock.settings.whiten.enabled
 
 
+@pytest.mark.filterwarnings("ignore::napari_lowrank.DenoiseWarning")
 def test_advanced_choices_drive_the_result(viewer, dock, cube, press, settle):
     dock.settings.shrinker.value = "pca"
     dock.settings.set_rank(2)
@@ -115,6 +114,24 @@ def test_advanced_choices_drive_the_result(viewer, dock, cube, press, settle):
     expected = lr.denoise(cube.data, unfolding="bands", shrinker="pca", active_set=2).image
     assert np.array_equal(viewer.layers[-1].data, expected)
     assert not np.allclose(expected, lr.denoise(cube.data, unfolding="bands").image, atol=0.1)
+
+
+@pytest.mark.filterwarnings("ignore::napari_lowrank.DenoiseWarning")
+def test_advanced_choices_drive_patch_groups(viewer, dock, scene, press, settle):
+    counts = np.random.default_rng(0).poisson(5 * scene.clean[0, :24, :24].clip(0))
+    viewer.add_image(counts)
+    dock.noise.family.value = "poisson"
+    dock.noise.fields["gain"].value = "1"
+    settle()
+    chosen = {"shrinker": "soft", "risk": "pure", "active_set": "bulk_edge"}
+    for name, value in chosen.items():
+        getattr(dock.settings, name).value = value
+    dock.settings.patches["patch_size"].value = "4"
+    press(dock.denoise)
+    settle()
+    expected = lr.denoise(counts, lr.Poisson(gain=1), patch_size=4, **chosen).image
+    assert np.array_equal(viewer.layers[-1].data, expected)
+    assert not np.allclose(expected, lr.denoise(counts, lr.Poisson(gain=1), patch_size=4).image)
 
 
 def test_running_again_updates_or_adds(viewer, dock, cube, press, settle):
@@ -182,91 +199,29 @@ def test_a_poor_fit_warns_on_every_run(dock, cube, press, settle, notifications)
         press(dock.denoise)
         settle()
         assert sum(dock.evidence.verdict.value in n.message for n in notifications) == count
+        assert "border-left" in dock.evidence.verdict.native.styleSheet()
 
 
-def test_a_runtime_error_does_not_hang_the_dock(viewer, dock, gated, press, settle, notifications):
-    gated.error = RuntimeError("the disk is gone")
-    gated.opened.set()
-    viewer.add_image(gated)
+def test_doubts_about_the_noise_are_shown_before_any_run(dock, cube, settle, monkeypatch):
+    monkeypatch.setattr("napari_lowrank.image.job.likelier_band_axis", lambda _: 2)
+    settle()
+    assert "on axis 2" in dock.detected.value
+    dock.settings.band_axis.value = 0
+    settle()
+    assert "axis" not in dock.detected.value
+
+
+def test_a_labels_layer_restricts_the_work_as_it_is_painted(viewer, dock, cube, press, settle):
+    labels = viewer.add_labels(np.zeros((48, 56), int))
+    dock.settings.region.value = labels
+    settle()
+    assert "Draw the region" in dock.detected.value
+    labels.brush_size = 36
+    labels.paint((24, 28), 1)
+    settle()
+    assert "Gaussian" in dock.detected.value
     press(dock.denoise)
     settle()
-    assert "the disk is gone" in notifications[-1].message
-    assert dock.denoise.visible
-    assert not dock.cancel.visible
-
-
-@pytest.mark.parametrize("how", ["cancel", "delete the layer", "close the dock"])
-def test_a_blocked_run_can_be_stopped(viewer, dock, gated, press, wait, threads_ended, how):
-    from napari.utils import progress
-
-    layer = viewer.add_image(gated)
-    press(dock.denoise)
-    wait(gated.reached.is_set)
-    assert dock.progress.visible
-    if how == "cancel":
-        press(dock.cancel)
-    elif how == "delete the layer":
-        viewer.layers.remove(layer)
-    else:
-        viewer.window.remove_dock_widget(dock.native)
-    # The worker ends while the read is still blocked.
-    wait(lambda: not progress._all_instances)
-    assert not dock.denoise.native.isHidden()
-    gated.opened.set()
-    threads_ended()
-    assert len(viewer.layers) == (how != "delete the layer")
-
-
-def test_nothing_is_kept_after_the_layers_go(viewer, dock, scene, press, settle, threads_ended):
-    viewer.add_image(scene.noisy.copy())
-    dock.settings.unfolding.value = "bands"
-    press(dock.denoise)
-    settle()
-    press(dock.preview)
-    settle()
-    arrays = [weakref.ref(layer.data) for layer in viewer.layers]
-    assert len(arrays) == 3
-    viewer.layers.clear()
-    # napari itself remembers the last layer that it showed.
-    viewer.add_points()
-    settle()
-    threads_ended()
-    gc.collect()
-    assert [array() is None for array in arrays] == [True] * 3
-
-
-def test_multiscale_layers_stream_to_a_store(viewer, dock, press, settle, tmp_path, monkeypatch):
-    import dask.array as da
-
-    rng = np.random.default_rng(0)
-    clean = np.linspace(1, 2, 12)[:, None, None] * np.sin(np.arange(1100) / 40) * np.ones((40, 1))
-    noisy = da.from_array((clean + rng.normal(0, 0.1, clean.shape)).astype("f4"), (12, 40, 300))
-    source = viewer.add_image([noisy, noisy[:, ::2, ::2]], scale=(1, 2, 2))
-    dock.settings.unfolding.value = "bands"
-    dock.settings.residual.value = True
-    monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: (str(tmp_path / "out"), ""))
-    press(dock.denoise)
-    settle()
-
-    result, residual = viewer.layers[1:]
-    assert result.multiscale
-    assert np.array_equal(result.scale, source.scale)
-    assert error(np.asarray(result.data[0]), clean) < 0.2 * 0.1**2
-    assert np.array_equal(lr.read(tmp_path / "out.zarr").data, result.data[0])
-    assert np.std(np.asarray(residual.data[0])) == pytest.approx(1, abs=0.15)
-
-
-def test_a_run_too_large_for_memory_is_routed_to_a_store(
-    viewer, dock, cube, press, settle, tmp_path, monkeypatch, notifications
-):
-    monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(available=1000))
-    monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: (str(tmp_path / "a.zarr"), ""))
-    press(dock.denoise)
-    settle()
-    assert "GB" in notifications[0].message
-    assert (tmp_path / "a.zarr").is_dir()
-    assert names(viewer) == ["cube", "cube denoised"]
-
-    press(dock.denoise)
-    settle()
-    assert "exists already" in notifications[-1].message
+    assert np.array_equal((viewer.layers[-1].data != cube.data).any(axis=0), labels.data == 1)
+    viewer.layers.remove(labels)
+    assert dock.settings.region.value == "whole"

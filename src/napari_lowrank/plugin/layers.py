@@ -115,7 +115,9 @@ def show_outcome(
     if outcome.residual is not None:
         metadata = derived_metadata(source, record, "residual")
         appearance = residual_look(outcome.job.noise)
-        residual = put(viewer, source, outcome.residual, metadata, appearance, replacing=residual)
+        # Nothing is removed from an alpha channel, and its residual would hide the colours.
+        levels = [level[..., :3] if source.rgb else level for level in outcome.residual]
+        residual = put(viewer, source, levels, metadata, appearance, replacing=residual)
         residual.contrast_limits = appearance["contrast_limits"]
     elif residual is not None and residual in viewer.layers:  # It belongs to the old result.
         viewer.layers.remove(residual)

@@ -215,9 +215,13 @@ class OptionsForm:
         return [(_NAMES.get(name, name.upper()), name) for name in (*self._valid[kind], *extra)]
 
     def _list_methods(self) -> None:
+        default = Options().shrinker
+        displaced = default not in self.shrinker.choices
         for menu in (self.shrinker, self.risk, self.active_set):
             self._valid = choices(self._noise, self.shrinker.value, self.whiten.value)
             menu.reset_choices()
+        if displaced and default in self.shrinker.choices:  # The user never chose its stand-in.
+            self.shrinker.value = default
 
     def _show_rank(self) -> None:
         self._rank_row.visible = self.active_set.value == "rank"

@@ -25,7 +25,7 @@ from napari_lowrank.plugin.cut import Cut
 from napari_lowrank.plugin.delay import Delay
 from napari_lowrank.plugin.links import Links
 from napari_lowrank.plugin.pixel import pixel_index, read_lines
-from napari_lowrank.plugin.request import band_positions, full_resolution, layer_axes
+from napari_lowrank.plugin.request import bad_bands, band_positions, full_resolution, layer_axes
 from napari_lowrank.plugin.worker import Latest, notify_error
 
 TABS = {
@@ -210,7 +210,7 @@ class PlotPanel(Container[Widget]):
             if place is not None and data.shape[axis] == lines[0][0].shape[axis]:
                 lines.append((data, place))
         positions = band_positions(source, axis)
-        bad_bands = source.metadata.get("bad_bands", ()) if axis == layer_axes(source).band else ()
+        bad = bad_bands(source) if axis == layer_axes(source).band else []
 
         def draw(values: list[Array], figure: Figure) -> None:
             denoised = values[1] if len(values) > 1 else None
@@ -219,7 +219,7 @@ class PlotPanel(Container[Widget]):
 
         self._fetch(
             index,
-            read_lines(lines, subject.job.options.nodata, bad_bands),
+            read_lines(lines, subject.job.options.nodata, bad),
             lambda values: self._draw(partial(draw, values)),
         )
 

@@ -24,7 +24,7 @@ def pixel_index(layer: Image, position: Any, axis: int) -> Index | None:
 
 
 def read_lines(
-    lines: list[tuple[Any, Index]], nodata: float | None, bad_bands: Any
+    lines: list[tuple[Any, Index]], nodata: float | None, bad_bands: list[int]
 ) -> Steps[list[Array]]:
     """Read each array at its index, with NaN in place of what is not data."""
     values: list[Array] = []

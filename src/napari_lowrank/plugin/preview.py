@@ -138,7 +138,8 @@ class Preview:
             )
             return
         index, cropped = view
-        note = "Previewing the middle of the view. Zoom in to see it all." if cropped else ""
+        # There is always a line of status, so that the plots under it do not jump at each move.
+        note = "Zoom in to preview the whole view." if cropped else "The preview is up to date."
         if self._shown is not None and _contains(self._shown, index):
             self._work.cancel()
             self._report(note)
@@ -150,6 +151,7 @@ class Preview:
                 lambda data: self._show(source, job, index, data, note),
                 failed=lambda error: self._report(f"No preview. {error}"),
                 warned=self._report,
+                progressed=lambda step: self._report(f"Updating the preview… {step.fraction:.0%}"),
             )
 
     def _show(self, source: Image, job: Job, index: Index, data: Array, note: str) -> None:

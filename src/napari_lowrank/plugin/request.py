@@ -29,6 +29,18 @@ def layer_axes(layer: Image, band_axis: int | str | None = "auto") -> Axes:
     return find_axes(shape, find_axes(shape, band_axis, layer.axis_labels, layer.rgb).band)
 
 
+def is_radar(layer: Image) -> bool:
+    """Return whether the layer's metadata says that its noise is speckle."""
+    hint = layer.metadata.get("noise")
+    return isinstance(hint, str) and hint == "gamma"
+
+
+def bad_bands(layer: Image) -> list[int]:
+    """Return the bands that the layer's metadata marks as unusable."""
+    listed = layer.metadata.get("bad_bands")
+    return [] if listed is None else np.ravel(listed).tolist()
+
+
 def band_positions(layer: Image, axis: int) -> dict[str, Any]:
     """Return the plots' keywords for the positions along an axis, where the metadata has them."""
     wavelengths: Any = layer.metadata.get("wavelengths")
@@ -69,12 +81,12 @@ class Request:
             options = replace(options, band_axis=axes.band)
         if options.nodata is None:
             options = replace(options, nodata=layer.metadata.get("nodata"))
-        if noise == "auto" and layer.metadata.get("noise") == "gamma":
+        if noise == "auto" and is_radar(layer):
             noise = "gamma"
 
         masks = []
-        if len(bad_bands := layer.metadata.get("bad_bands", ())):
-            masks.append(_good_bands(layer, bad_bands))
+        if bad := bad_bands(layer):
+            masks.append(_good_bands(layer, bad))
         planes = [] if region is None else [region_mask(region, layer, axes)]
         if mask is not None:
             is_plane = np.shape(mask) == (image.shape[axes.y], image.shape[axes.x])
@@ -104,14 +116,14 @@ class Request:
         return mask
 
 
-def _good_bands(layer: Image, bad_bands: Any) -> Any:
+def _good_bands(layer: Image, bad: list[int]) -> Any:
     shape = full_resolution(layer).shape
     axis = layer_axes(layer).band
     bands = 1 if axis is None else shape[axis]
-    if not np.isin(bad_bands, np.arange(bands)).all():
+    if not np.isin(bad, np.arange(bands)).all():
         raise ValueError(
-            f"The metadata of {layer.name!r} lists bad_bands {list(bad_bands)}, but the layer has "
+            f"The metadata of {layer.name!r} lists bad_bands {bad}, but the layer has "
             f"{bands} bands. Correct that list, or delete it."
         )
-    good = ~np.isin(np.arange(bands), bad_bands)
+    good = ~np.isin(np.arange(bands), bad)
     return good.reshape([bands if a == axis else 1 for a in range(len(shape))])

@@ -16,7 +16,7 @@ from napari_lowrank.plugin.noise_form import NoiseForm
 from napari_lowrank.plugin.opengl import guard_removals
 from napari_lowrank.plugin.options_form import OptionsForm
 from napari_lowrank.plugin.preview import Preview
-from napari_lowrank.plugin.request import Request
+from napari_lowrank.plugin.request import Request, is_radar
 from napari_lowrank.plugin.runner import Order, Runner
 from napari_lowrank.plugin.worker import notify_error
 
@@ -139,8 +139,7 @@ class DenoiseWidget(Container[Widget]):
             return
         source = self._source = self.layer.value if self.layer.choices else None
         self.preview.value = False
-        hinted = source is not None and source.metadata.get("noise") == "gamma"
-        self.noise.reset("gamma" if hinted else "auto")
+        self.noise.reset("gamma" if source is not None and is_radar(source) else "auto")
         self.settings.reset(source)
         self.denoise.enabled = self.preview.enabled = source is not None
         self.detected.say("" if source else "Open an image, or try File > Open Sample.")
