@@ -15,6 +15,7 @@ from rasterio.rpc import RPC
 import napari_lowrank as lr
 from napari_lowrank.io import raw
 from napari_lowrank.io.files import write_steps
+from napari_lowrank.io.source import unchunked
 
 every_format = pytest.mark.parametrize("suffix", [".hdr", ".tif", ".mat", ".npy", ".zarr"])
 
@@ -210,6 +211,16 @@ def test_lazy_image_can_go_to_another_process(tmp_path, cube, monkeypatch, suffi
     sent = pickle.dumps(lr.read(f"a{suffix}", lazy=True).data)
     monkeypatch.chdir(tmp_path.parent)
     assert_array_equal(pickle.loads(sent), cube)
+
+
+def test_only_an_unchanged_lazy_image_is_read_without_its_chunks(tmp_path, cube):
+    lr.write(tmp_path / "a.img", cube)
+    lazy = lr.read(tmp_path / "a.img", lazy=True).data
+    assert unchunked(lazy) is not lazy
+    assert_array_equal(unchunked(lazy)[:, 1:3], cube[:, 1:3])
+    lazy[0] = 0
+    for other in (lazy, lazy + 1, cube):
+        assert unchunked(other) is other
 
 
 def test_newer_format_version_is_refused(tmp_path, cube):

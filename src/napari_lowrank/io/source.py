@@ -9,6 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from itertools import product
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -22,6 +23,7 @@ CHOOSE = "Choose one with read(path, variable=...), or --variable on the command
 CHUNK_BYTES = 32 * 2**20
 PIECE_LIMIT = 2 * 2**30
 """The most bytes that are decoded in one piece, where a format allows nothing smaller."""
+_BEHIND: "WeakValueDictionary[str, Source]" = WeakValueDictionary()  # by dask array name
 
 
 class Source(ABC):
@@ -144,13 +146,23 @@ def as_dask(source: Source, chunk: Shape | None = None) -> Any:
     """Return a dask array that reads from `source`."""
     import dask.array as da
 
+    name = f"read-{uuid.uuid4().hex}"
+    _BEHIND[name] = source
     return da.from_array(
         source,
         chunks=chunk or chunk_shape(source),
-        name=f"read-{uuid.uuid4().hex}",
+        name=name,
         fancy=False,
         meta=np.empty((0,) * source.ndim, source.dtype),
     )
+
+
+def unchunked(array: Any) -> Any:
+    """Return the source behind an unchanged result of `as_dask`, and any other array as it is.
+
+    Overlapping tiles should each read their own window: chunks that they share pile up in memory.
+    """
+    return _BEHIND.get(array.name, array) if hasattr(array, "numblocks") else array
 
 
 def in_words(nbytes: float) -> str:
