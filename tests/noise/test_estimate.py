@@ -228,6 +228,15 @@ class TestCounts:
         noisy = np.rint(3.7 * rng.poisson(200 * scene) + rng.normal(0, 1, scene.shape))
         assert fit(noisy).gain == pytest.approx(3.7, rel=0.1)
 
+    @pytest.mark.parametrize("smear", [0.06, 0.15])
+    def test_a_photomultiplier_that_smears_along_its_scan(self, smear, grey, rng):
+        rate = 30 * grey.repeat(2, axis=1).repeat(2, axis=2)
+        charge = rng.gamma(2 * rng.poisson(rate), 0.5)
+        noisy, truth = (v + smear * np.roll(v, 1, axis=2) for v in (charge, rate))
+        model = fit(noisy)
+        predicted = model.gain**2 * model._variance(model._to_working(truth))
+        assert predicted.mean() == pytest.approx(np.var(noisy - truth), rel=0.05)
+
     def test_offset_and_read_noise_from_a_dark_background(self, grey, rng):
         model = fit(filmed(np.maximum(grey - 0.3, 0), rng))
         assert model.offset == pytest.approx(100, abs=1)

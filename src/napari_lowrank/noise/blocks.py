@@ -151,8 +151,31 @@ def flat_blocks(blocks: Blocks, ranges: int) -> tuple[Array, Mask]:
     return cell, flattest | (blocks.coarse <= 1.25 * floor[cell])
 
 
-def measure_curve(blocks: Blocks, ranges: int = 16) -> Curve:
-    """Measure the variance of the flat blocks in each band and range of level."""
+def _scan_loss(blocks: Blocks, flat: Mask, variance: Array, used: Mask) -> float:
+    """Return the share of the noise's variance that the `used` frequencies show.
+
+    A scanning detector smears each pixel slightly into the next, so the noise's power falls as
+    ``1 + 2 * correlation * cos(frequency)`` along x. Unlike most texture, it does not along y.
+    """
+    if blocks.shape != (8, 8):
+        return 1.0
+    along_y, along_x = np.cos(np.pi / 8 * np.indices(blocks.shape).reshape(2, -1))
+    contrast = (along_x - along_y) * (blocks.frequency > 0.5)
+    each = (blocks.power @ contrast / variance)[flat] / (contrast @ contrast)
+    correlation = each.mean()
+    error = each.std() / np.sqrt(max(len(each) * min(1.5 * blocks.independent, 1), 1))
+    grain = np.median((blocks.coarse / variance)[flat])
+    if not 3 * error < correlation < 0.3 or len(each) < 100 or grain > 1.15 + 2 * correlation:
+        return 1.0
+    slope = 2 * correlation * along_x[used].mean()
+    return float(1 / (1 - slope))  # The correlation was measured against the lowered variance.
+
+
+def measure_curve(blocks: Blocks, ranges: int = 16, *, scanned: bool = True) -> Curve:
+    """Measure the variance of the flat blocks in each band and range of level.
+
+    `scanned` makes up for any smear along x. Speckle has its own model of correlation.
+    """
     cell, flat = flat_blocks(blocks, ranges)
     count = np.bincount(cell, flat)
 
@@ -173,5 +196,7 @@ def measure_curve(blocks: Blocks, ranges: int = 16) -> Curve:
     # Correlated noise raises the coarse power everywhere. Only the excess counts against a cell.
     detail = np.log((1 + detail) / (1 + 0.8 * np.quantile(detail, 0.1)))
     error = np.sqrt(2 / (independent * used.sum()) + LAW_TOLERANCE**2 + (0.25 * detail) ** 2)
+    if scanned:
+        variance = variance / _scan_loss(blocks, flat, variance[cell], used)
     band = np.rint(mean(blocks.band)).astype(int)
     return Curve(band, mean(blocks.level), mean(blocks.level**2), variance, error)

@@ -87,7 +87,7 @@ def _fit_spectrum(blocks: Blocks, along_y: Array, along_x: Array, looks: float) 
 
 def measure_speckle(blocks: Blocks, model: Gamma) -> tuple[float, tuple[float, float]]:
     """Return the looks and the correlation that flat blocks of the logarithm show."""
-    curve = measure_curve(blocks, ranges=1)
+    curve = measure_curve(blocks, ranges=1, scanned=False)
     square = _EXPONENT[model.scale] ** 2
     white = _looks(float(np.average(curve.variance, weights=curve.error**-2)) * square)
     if model.correlation == (0, 0) or blocks.values.shape[1] < 16:
