@@ -72,6 +72,7 @@ def take_all(session: Session) -> None:
 
     session.open("indian_pines", "dark")
     viewer.dims.set_current_step(0, 103)
+    viewer.layers[0].auto_contrast = False  # so that both pictures keep this band's contrast
     session.denoise("Spectrum")
     session.shoot("screenshot")
     dock.evidence.plots.number.value = 3
@@ -90,6 +91,17 @@ def take_all(session: Session) -> None:
     session.denoise("Noise")
     session.shoot("radar")
 
+    session.open("speckle", "dark")
+    viewer.scene.camera.zoom *= 1.6
+    viewer.canvas.grid.enabled = True
+    dock.preview.native.click()
+    session.settle()
+    for layer in viewer.layers:
+        layer.name_overlay.visible = True
+    dock.evidence.plots.open_tab("Spectrum")
+    session.shoot("preview")
+
+    dock.settings.residual.value = False
     session.open("hazelnut", "light")
     for section in (dock.noise.section, dock.settings.section, dock.settings.advanced):
         section.heading.click()

@@ -33,7 +33,7 @@ def speckled(looks=1):
     return clean, clean * np.random.default_rng(0).gamma(looks, 1 / looks, clean.shape)
 
 
-def test_arrays_of_every_kind(viewer, scene, denoised):
+def test_arrays_of_every_kind(viewer, dock, cube, scene, press, wait):
     noisy = scene.noisy
     gaps = noisy.copy()
     gaps[:, :6, :6], gaps[3, 20, 20], gaps[7], gaps[8] = np.nan, np.inf, 0, np.nan
@@ -45,15 +45,26 @@ def test_arrays_of_every_kind(viewer, scene, denoised):
         "dask": da.from_array(noisy, (5, 20, 20)),
         "zarr": zarr.array(noisy),
         "xarray": xr.DataArray(np.moveaxis(noisy, 0, -1), dims=("y", "x", "band")),
-        "4-D": np.stack([noisy, noisy[:, ::-1]]),
         "one row": noisy[:, :1],
         "constant": np.ones((5, 20, 20)),
     }
     for kind, array in kinds.items():
-        viewer.layers.clear()
-        viewer.add_image(array, contrast_limits=(0, 5), visible=False)
+        cube.data = array
+        press(dock.denoise)
+        wait(lambda: dock.denoise.visible)
         expected = np.asarray(lr.denoise(array, unfolding="bands").image)
-        np.testing.assert_allclose(denoised("bands").data, expected, rtol=1e-6, err_msg=kind)
+        np.testing.assert_allclose(viewer.layers[1].data, expected, rtol=1e-6, err_msg=kind)
+
+
+def test_further_axes_are_a_batch_and_the_spectrum_follows(viewer, dock, scene, denoised, settle):
+    plain = np.random.default_rng(0).normal(scene.clean[0], 0.1, scene.noisy.shape)
+    stack = np.stack([scene.noisy, plain])
+    viewer.add_image(stack)
+    assert np.array_equal(denoised("bands").data, lr.denoise(stack, unfolding="bands").image)
+    for plane, rank in ((0, 3), (1, 1)):
+        viewer.dims.set_current_step(0, plane)
+        settle()
+        assert len(dock.evidence.plots.canvas.figure.axes[0].lines[1].get_xdata()) == rank
 
 
 def test_colour_stays_colour(viewer, dock, scene, denoised):

@@ -251,6 +251,8 @@ class PlotPanel(Container[Widget]):
         self._drawing, self._spectrum = drawing, spectrum
         self.hint.say(hint)
         self.save.enabled = drawing is not None
+        self.canvas.setVisible(drawing is not None)
+        self.native.layout().setStretchFactor(self.hint.native, int(drawing is None))
         self._paint()
 
     def _paint(self, _: Any = None) -> None:
