@@ -23,7 +23,7 @@ _FIRST_SHARE = 0.75  # of the noise's amplitude; the share that is kept falls ev
 _SHARE_WINDOW = 11
 # How much of what the pilot lacks goes into the image that patches are matched on. The first
 # pilot holds some noise, and matching on it would gather patches that share that noise.
-_FIRST_GUIDE, _LATER_GUIDE = -0.2, 0.7
+_FIRST_GUIDE, _LATER_GUIDE = -0.2, 0.8
 _MOMENTUM = 0.4  # the next pilot runs ahead by this much of the last change
 _LAST_STRENGTH = 1.5  # the noise left for the last step is no longer white, and looks like signal
 
@@ -35,6 +35,11 @@ class Frame:
     origin: tuple[int, int]
     valid: Mask | None
     correlation: tuple[float, float]
+
+    @property
+    def excess(self) -> float:
+        """A factor on the variance: correlated noise that a pilot keeps looks more like signal."""
+        return 1 + 0.5 * sum(self.correlation)
 
     def groups(self, guide: Array, grouping: Grouping, turn: int = 0) -> PatchGroups:
         """Match on a grid that is fixed to the scene, so that tiles agree where they overlap."""
@@ -65,7 +70,9 @@ def first_pilot(
         deviations = np.sqrt(patch_means(variance.mean(axis=2), groups.patch))
 
     def shrink(stack: Array, corners: Array) -> tuple[Array, Array]:
-        scale = 1 if deviations is None else deviations[corners[..., 0], corners[..., 1], None]
+        scale: Array | float = frame.excess**0.5
+        if deviations is not None:
+            scale = scale * deviations[corners[..., 0], corners[..., 1], None]
         centred = stack - stack.mean(axis=1, keepdims=True)
         white, values, vectors, shape = centred_spectra(centred / scale)
         weights = white_weights(values, shape, Method())[0].astype(np.float32)
@@ -98,7 +105,7 @@ def descend(
     """
     total, count = np.zeros_like(data), len(recipe.descents)
     for i, descent in enumerate(recipe.descents):
-        steps = _descend_once(data, pilot, variance_at, guide_of, descent, frame)
+        steps = _descend_once(data, pilot, variance_at, guide_of, recipe, descent, frame)
         total += yield from portion(steps, i / count, (i + 1) / count)
     return total / count
 
@@ -108,24 +115,36 @@ def _descend_once(
     pilot: Array,
     variance_at: Callable[[Array], Array],
     guide_of: Callable[[Array], Array],
+    recipe: Recipe,
     descent: Descent,
     frame: Frame,
 ) -> Steps[Array]:
-    current, estimate, count = data, pilot, len(descent)
+    current, estimate, count, target = data, pilot, len(descent), 1.0
     for k, grouping in enumerate(descent):
         guide = pilot + (_LATER_GUIDE if k else _FIRST_GUIDE) * (current - pilot)
         groups = frame.groups(guide_of(guide), grouping, k)
         variance = variance_at(pilot)
-        target = _FIRST_SHARE * (1 - (k + 1) / count)
         share = _noise_share(data - current, variance, target, frame.valid) if k else 1
-        variance = variance * share**2 * (_LAST_STRENGTH if 0 < k == count - 1 else 1)
+        strength = frame.excess * (_LAST_STRENGTH if 0 < k == count - 1 else 1)
+        variance = variance * share**2 * strength
         removed = groups.removed_by_ridge(
             pilot, current, variance, frame.correlation, grouping.across_patches
         )
         estimate = current - (yield from portion(removed, k / count, (k + 1) / count))
+        if recipe.faint:
+            estimate = _without_specks(estimate)
+        target = _FIRST_SHARE * (1 - (k + 1) / count)
         current = estimate + target / share * (current - estimate)
         pilot = estimate + _MOMENTUM * (estimate - pilot) if k else estimate
     return estimate
+
+
+def _without_specks(image: Array) -> Array:
+    """Lower each pixel to its brightest neighbour. Skewed noise leaves lone bright pixels."""
+    rim = np.pad(image, ((1, 1), (1, 1), (0, 0)), "reflect")
+    beside = np.maximum(rim[:, :-2], rim[:, 2:])
+    rows = np.maximum(beside, rim[:, 1:-1])
+    return np.minimum(image, np.maximum(np.maximum(rows[:-2], rows[2:]), beside[1:-1]))
 
 
 def _noise_share(removed: Array, variance: Array, least: float, valid: Mask | None) -> Array:
@@ -138,4 +157,4 @@ def _noise_share(removed: Array, variance: Array, least: float, valid: Mask | No
         counted = valid[..., None].astype(np.float32)
         cover = np.maximum(ndimage.uniform_filter(counted, size), 1e-3)
         power = ndimage.uniform_filter(power * counted, size) / cover
-    return np.maximum(1 - np.sqrt(np.maximum(power, 0)), least + 0.01)
+    return np.maximum(1 - np.sqrt(np.maximum(power, 0)), least)

@@ -26,15 +26,20 @@ class Domain(ABC):
         self.data, self.noise = data, noise
 
     @classmethod
-    def surprising(cls, data: Array, mean: Array, noise: Any) -> Mask:
-        """Mark values that noise cannot explain. Bands are on axis 0.
+    def too_high(cls, data: Array, mean: Array, noise: Any, deviations: float = _SURPRISE) -> Mask:
+        """Mark values far above the mean, allowing for skew after Cornish and Fisher."""
+        skew = deviations**2 / 5 * cls._variance_slope(mean, noise)
+        return data - mean > deviations * np.sqrt(noise._variance(mean)) + skew
 
-        The upper limit allows for skew, after Cornish and Fisher.
-        """
+    @classmethod
+    def surprising(cls, data: Array, mean: Array, noise: Any) -> Mask:
+        """Mark values that noise cannot explain. Bands are on axis 0."""
         reach = _SURPRISE * np.sqrt(noise._variance(mean))
-        skew = _SURPRISE**2 / 5 * cls._variance_slope(mean, noise)
-        excess = data - mean
-        return (excess > reach + skew) | (excess < -reach)
+        found = np.abs(data - mean) > reach
+        if found.any():
+            data, mean = data[found], mean[found]
+            found[found] = (data < mean) | cls.too_high(data, mean, noise)
+        return found
 
     @staticmethod
     def _variance_slope(mean: Array, noise: Any) -> Array | float:
@@ -132,7 +137,7 @@ class _Counts(Domain):
         super().__init__(data, noise)
         self._shift = 3 / 8 + noise._read_variance
         wide = ndimage.uniform_filter(_single(data), (33, 33, 1))
-        self._floor = np.clip(0.05 * wide, 1e-4, 0.25)
+        self._floor = np.clip(wide, 1e-4, 0.25)
 
     def binned_noise(self) -> tuple[NoiseModel, int]:
         return Poisson(1, 0, 2 * self.noise._read_variance**0.5), 4
@@ -189,7 +194,7 @@ class _Speckle(Domain):
         self._relative_variance = max(second / self._moment**2 - 1, power**2 / looks / 2)
         self._log_mean = float(special.digamma(looks) - np.log(looks))
         self._log_deviation = float(special.polygamma(1, looks)) ** 0.5
-        self._floor = (0.03 * nearby) ** power
+        self._floor = (0.03 * ndimage.minimum_filter(nearby, (5, 5, 1))) ** power
 
     def binned_noise(self) -> tuple[NoiseModel, int]:
         y, x = self.noise._correlation

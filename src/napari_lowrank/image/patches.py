@@ -1,21 +1,22 @@
 """The patch unfolding of a single image."""
 
 import numpy as np
-from scipy import ndimage
 
 from napari_lowrank._progress import Steps, portion
 from napari_lowrank._typing import Array, Mask
 from napari_lowrank.image.coarse import Bins
 from napari_lowrank.image.descent import Frame, descend, first_pilot
 from napari_lowrank.image.domains import Domain, domain_for
+from napari_lowrank.image.flux import local_contrast, with_contrast, with_flux
 from napari_lowrank.image.grouping import PatchGroups
 from napari_lowrank.image.missing import fill_pixels
 from napari_lowrank.image.recipes import SMALLEST_SIDE, Recipe
+from napari_lowrank.image.targets import without_targets
 from napari_lowrank.matrix.method import Method
 from napari_lowrank.matrix.stack import shrink_stack
-from napari_lowrank.noise.models import NoiseModel
+from napari_lowrank.noise.models import Gamma, NoiseModel
 
-_FLUX_WINDOW = 33
+_MOST_CONTRAST = 6  # in amplitude
 _PILOT_PULL, _FINAL_PULL = 0.7, 0.5
 
 
@@ -30,20 +31,23 @@ def denoise_image(
     """Denoise a (y, x) image in working units. What comes back at invalid pixels is arbitrary."""
     data = image[..., None] if valid is None else fill_pixels(image[..., None], valid)
     frame = Frame(origin, valid, noise._correlation)
-    domain = domain_for(noise)(data, noise)
     if method != Method():
-        stable = domain.stable()
+        stable = domain_for(noise)(data, noise).stable()
         pilot = yield from portion(first_pilot(stable, None, stable, recipe, frame), 0, 0.2)
         groups = frame.groups(pilot, recipe.plain)
         estimate = yield from portion(_shrink_groups(data, groups, noise, method), 0.2, 1)
         return estimate[..., 0]
 
+    cleared, targets = without_targets(data, noise)
+    domain = domain_for(noise)(cleared, noise)
     estimate = yield from _estimate(domain, recipe, frame)
-    kept = domain.surprising(data, estimate, noise)
+    kept = targets | domain.surprising(data, estimate, noise)
     if noise._nonnegative:
         counted = ~kept if valid is None else ~kept & valid[..., None]
-        estimate = np.maximum(estimate, 0)
-        estimate *= _flux_ratio(data, estimate, counted)
+        estimate = with_flux(np.maximum(estimate, 0), data, counted)
+        if any(noise._correlation) and isinstance(noise, Gamma) and noise.looks:
+            estimate = with_contrast(estimate, data, counted, noise.looks)
+            estimate = with_flux(estimate, data, counted)
     return np.where(kept, data, estimate)[..., 0]
 
 
@@ -59,10 +63,17 @@ def _estimate(domain: Domain, recipe: Recipe, frame: Frame) -> Steps[Array]:
     if coarse is not None:
         pulled = bins.pulled(domain.to_working(pilot), coarse, _PILOT_PULL, domain.multiplicative)
         pilot = domain.from_working(pulled)
-    steps = descend(domain.linear(), pilot, domain.variance, domain.guide, recipe, frame)
-    estimate = domain.to_working((yield from portion(steps, start + 0.2, 1)))
+    gain: Array | int = 1
+    if domain.multiplicative:
+        # A group shares each member's noise, and that of a bright object would swamp the rest.
+        gain = np.maximum(local_contrast(pilot) / _MOST_CONTRAST, 1)
+    steps = descend(
+        domain.linear() / gain, pilot / gain, domain.variance, domain.guide, recipe, frame
+    )
+    estimate = domain.to_working(gain * (yield from portion(steps, start + 0.2, 1)))
     if coarse is not None:
-        estimate = bins.pulled(estimate, coarse, _FINAL_PULL, domain.multiplicative)
+        pull = min(_FINAL_PULL + sum(frame.correlation) / 2, 1)
+        estimate = bins.pulled(estimate, coarse, pull, domain.multiplicative)
     return estimate
 
 
@@ -74,20 +85,6 @@ def _binned_estimate(domain: Domain, bins: Bins, recipe: Recipe, frame: Frame) -
         valid = None  # the gaps are scattered, and most bins hold real pixels
     half = Frame((frame.origin[0] // 2, frame.origin[1] // 2), valid, noise._correlation)
     return (yield from _estimate(type(domain)(data, noise), recipe, half)) / factor
-
-
-def _flux_ratio(data: Array, estimate: Array, counted: Mask) -> Array:
-    """Return the smooth factor that gives the estimate the data's flux."""
-
-    def smooth(image: Array) -> Array:
-        for _ in range(2):
-            image = ndimage.uniform_filter(image, (_FLUX_WINDOW, _FLUX_WINDOW, 1))
-        return image
-
-    expected = smooth(np.where(counted, estimate, 0))
-    known = expected > 0
-    ratio = np.divide(smooth(np.where(counted, data, 0)), expected, where=known, out=1.0 * known)
-    return np.clip(ratio, 0.5, 2).astype(estimate.dtype)
 
 
 def level(values: Array, noise: NoiseModel, axis: tuple[int, ...] | None = None) -> Array | int:

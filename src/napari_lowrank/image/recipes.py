@@ -10,7 +10,7 @@ from napari_lowrank.noise.models import NoiseModel
 
 SMALLEST_SIDE = 8
 _MOST_TOGETHER = 14  # eigen-images
-_BINNED_BELOW = 0.65  # signal-to-noise ratio
+_FAINT = 0.65  # signal-to-noise ratio
 _MOST_HALVINGS = 2
 
 
@@ -56,6 +56,8 @@ class Recipe:
         Each has one grouping for each step.
     blur : float
         Sigma of the smoothing of the guide for the pilot pass.
+    faint : bool
+        Whether the signal is too faint for a lone bright pixel to be part of it.
     coarse : Recipe or None
         For the image at half the resolution, if that is denoised too.
     plain : Grouping
@@ -65,6 +67,7 @@ class Recipe:
     pilot: Grouping
     descents: tuple[Descent, ...]
     blur: float = 0.0
+    faint: bool = False
     coarse: "Recipe | None" = None
     plain: Grouping = Grouping(8, 32, 4)
 
@@ -72,7 +75,7 @@ class Recipe:
 # From this signal-to-noise ratio up: the pilot, the early steps and the late steps.
 _IMAGE_TIERS = (
     (1.6, Grouping(8, 16, 5), Grouping(6, 32, 4), Grouping(5, 56, 4)),
-    (_BINNED_BELOW, Grouping(11, 16, 6), Grouping(7, 32, 5), Grouping(6, 64, 4)),
+    (_FAINT, Grouping(11, 16, 6), Grouping(7, 32, 5), Grouping(6, 64, 4)),
     (0.2, Grouping(14, 16, 8), Grouping(8, 40, 6), Grouping(6, 64, 4)),
     (0.0, Grouping(13, 16, 8), Grouping(12, 48, 7, True), Grouping(12, 48, 7, True)),
 )
@@ -93,6 +96,10 @@ def _sparser(grouping: Grouping) -> Grouping:
 def _smaller(grouping: Grouping) -> Grouping:
     patch, stride = (max(round(0.8 * n), 2) for n in (grouping.patch, grouping.stride))
     return replace(grouping, patch=patch, stride=stride)
+
+
+def _larger(grouping: Grouping) -> Grouping:
+    return Grouping(grouping.patch + 1, grouping.members * 3 // 2, grouping.stride + 1)
 
 
 def _for_effort(pilot: Grouping, early: Grouping, late: Grouping, effort: str) -> Recipe:
@@ -127,17 +134,29 @@ def image_recipe(snr: float, noise: NoiseModel, options: Options, halvings: int 
     tiers = _IMAGE_TIERS[:-1] if any(noise._correlation) else _IMAGE_TIERS
     _, pilot, early, late = next((tier for tier in tiers if snr >= tier[0]), tiers[-1])
     recipe = _for_effort(pilot, early, late, options.effort)
-    if early.across_patches:
-        recipe = replace(recipe, blur=1.3)
-    if snr < _BINNED_BELOW and halvings < _MOST_HALVINGS:
+    if crowding := sum(noise._correlation):
+        # Neighbouring patches share their noise, and a small group would keep it as worms.
+        descents = tuple(
+            tuple(
+                replace(s, members=min(round(s.members * (1 + 1.5 * crowding)), 96)) for s in steps
+            )
+            for steps in recipe.descents
+        )
+        recipe = replace(recipe, descents=descents)
+    recipe = replace(recipe, blur=1.3 if early.across_patches else 0.0, faint=snr < _FAINT)
+    if recipe.faint and halvings < _MOST_HALVINGS:
         recipe = replace(recipe, coarse=image_recipe(2 * snr, noise, options, halvings + 1))
     return _overridden(recipe, options)
 
 
 def cube_recipe(rank: int, options: Options) -> Recipe:
     """Return the recipe for so many eigen-images, denoised together."""
-    _, *tier = next(tier for tier in _CUBE_TIERS if rank >= tier[0])
-    return _overridden(_for_effort(*tier, options.effort), options)
+    _, pilot, early, late = next(tier for tier in _CUBE_TIERS if rank >= tier[0])
+    recipe = _for_effort(pilot, early, late, options.effort)
+    if options.effort == "best":  # these patches are too small to shrink further
+        larger = (_larger(early), early, _larger(late), late)
+        recipe = replace(recipe, descents=(larger, recipe.descents[1]))
+    return _overridden(recipe, options)
 
 
 def cube_parts(rank: int) -> list[Array]:

@@ -1,0 +1,60 @@
+"""Keeping an estimate of counts or speckle quantitative. Images are (y, x, 1)."""
+
+import numpy as np
+from scipy import ndimage
+
+from napari_lowrank._typing import Array, Mask
+
+_WINDOW = 33
+_CLASSES, _CLASS_STEP = 3, 8  # classes of brightness, and the factor between them
+_RATIO_SLACK = 0.035
+
+
+def _smooth(image: Array) -> Array:
+    # In float64, since a running sum carries the rounding of bright pixels along.
+    image = image.astype(np.float64)
+    for _ in range(2):
+        image = ndimage.uniform_filter(image, (_WINDOW, _WINDOW, 1))
+    return image
+
+
+def local_contrast(image: Array) -> Array:
+    """Return each pixel of a non-negative image over the geometric mean around it."""
+    floor = 1e-6 * image.mean(dtype=float) + np.finfo(float).tiny
+    logs = np.log(np.maximum(image, floor, dtype=float))
+    return np.exp(logs - _smooth(logs)).astype(np.float32)
+
+
+def with_flux(estimate: Array, data: Array, counted: Mask) -> Array:
+    """Scale an estimate smoothly, so that its local sums are the data's.
+
+    Pixels far brighter than their surroundings are scaled apart from the rest, so that their
+    error does not become a halo.
+    """
+    rank = np.clip(np.log(local_contrast(estimate)) / np.log(_CLASS_STEP) - 1, 0, _CLASSES - 1)
+    factor = np.zeros_like(estimate)
+    for k in range(int(np.ceil(rank.max())) + 1):
+        share = np.maximum(1 - np.abs(rank - k), 0)
+        expected, seen = (_smooth(np.where(counted, share * a, 0)) for a in (estimate, data))
+        ratio = np.divide(seen, expected, where=expected > 0, out=np.ones_like(seen))
+        factor += share * np.clip(ratio, 0.5, 2)
+    return estimate * factor
+
+
+def with_contrast(estimate: Array, data: Array, counted: Mask, looks: float) -> Array:
+    """Brighten the peaks of a speckle estimate where the ratio image still shows them.
+
+    Shrinkage moves flux from fine, bright texture to its surroundings, so that the mean of
+    data / estimate falls below 1. The peaks get back enough to bring it near 1 again, but only
+    where the ratio's variance says that more than speckle was removed.
+    """
+    contrast = np.clip(local_contrast(estimate), 0, 4.5)
+    height = np.log(np.maximum(contrast, 1))
+    ratio = np.where(counted, data / estimate, 1)
+    mean, level = _smooth(ratio), _smooth(contrast)
+    shortfall = _smooth(ratio * contrast) / level - mean - _RATIO_SLACK
+    leverage = _smooth(height * contrast) / level - _smooth(height)
+    variance = looks * (_smooth(ratio**2) / np.maximum(mean, 0.1) ** 2 - 1)
+    evidence = np.clip((variance - 0.9) / 0.1, 0, 1.4)
+    power = np.clip(shortfall / (leverage + 2e-3), 0, 1) * evidence
+    return estimate * np.exp(power * height).astype(estimate.dtype)
