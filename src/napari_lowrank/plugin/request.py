@@ -25,8 +25,10 @@ def full_resolution(layer: Image) -> Any:
 
 def layer_axes(layer: Image, band_axis: int | str | None = "auto") -> Axes:
     """Return the roles of a layer's axes, heeding its axis labels and its rgb flag."""
-    shape = full_resolution(layer).shape
-    return find_axes(shape, find_axes(shape, band_axis, layer.axis_labels, layer.rgb).band)
+    image, labels = full_resolution(layer), layer.axis_labels
+    if hasattr(image, "coords") and not any(label[-1:].isalpha() for label in labels):
+        labels = image.dims  # napari takes an xarray's names only when it makes the layer.
+    return find_axes(image.shape, find_axes(image.shape, band_axis, labels, layer.rgb).band)
 
 
 def is_radar(layer: Image) -> bool:
