@@ -6,7 +6,6 @@ Set NUMBA_CACHE_DIR to an empty folder to have the first run compile the kernels
 """
 
 import os
-import statistics
 import tempfile
 import threading
 from collections.abc import Callable
@@ -63,7 +62,7 @@ def measure() -> None:
     def idle() -> bool:
         return not dock.busy
 
-    print("Scene | Effort | View | Preview, s | Cancel, s | Work stops, s | Longest stall, s")
+    print("Scene | Effort | View | First picture | Final | Cancel | Work stops | Longest stall (s)")
     for name, image in scenes().items():
         viewer.layers.clear()
         viewer.add_image(image)
@@ -76,9 +75,11 @@ def measure() -> None:
             previews = []
             for step in range(REPEATS):
                 camera.center = (0, 500 + 150 * step, 500 + 150 * step)
-                seconds, stall = wait_until(idle)
-                previews.append(seconds)
-                stalls.append(stall)
+                layer = viewer.layers[-1]
+                first = wait_until(lambda layer=layer, old=layer.data: layer.data is not old)
+                rest = wait_until(idle)
+                previews.append((first[0], first[0] + rest[0]))
+                stalls += [first[1], rest[1]]
             view = " x ".join(map(str, viewer.layers[-1].data.shape[-2:]))
             dock.preview.value = False
 
@@ -87,7 +88,7 @@ def measure() -> None:
             dock.cancel.native.click()
             cancel = wait_until(lambda: not napari.utils.progress._all_instances)[0]
             stopped = wait_until(lambda: all(t.name != THREAD_NAME for t in threading.enumerate()))
-            figures = (statistics.median(previews), cancel, cancel + stopped[0], max(stalls))
+            figures = (*np.median(previews, axis=0), cancel, cancel + stopped[0], max(stalls))
             print(name, effort, view, *(f"{figure:.2f}" for figure in figures), sep=" | ")
             stalls = []
     viewer.close()

@@ -116,6 +116,25 @@ def test_preview_is_debounced_and_drops_stale_work(
     assert viewer.layers[-1].translate[1] == asked[1][1].start > 20
 
 
+def test_a_slow_view_gets_a_draft_first(viewer, dock, scene, press, settle, monkeypatch):
+    monkeypatch.setattr(preview, "DRAFT_ABOVE", 100)
+    source = viewer.add_image(scene.noisy)
+    seen = []
+
+    def record(event):
+        seen.append((event.value.data, dock.status.value))
+
+    viewer.layers.events.inserted.connect(record)
+    press(dock.preview)
+    settle()
+    viewer.layers.events.inserted.disconnect(record)
+    ((draft, status),) = seen
+    assert "draft" in status
+    assert np.allclose(draft, lr.denoise(scene.noisy, unfolding="bands").image, atol=1e-3)
+    assert_lined_up(viewer.layers[-1], source, lr.denoise(scene.noisy).image)
+    assert "up to date" in dock.status.value
+
+
 def test_the_gui_thread_reads_only_what_napari_shows(viewer, dock, gated, press, settle):
     gated.opened.set()
     viewer.add_image(gated, contrast_limits=(0, 5))

@@ -58,6 +58,13 @@ def open_demo(viewer: "Viewer") -> "DenoiseWidget":
     """Open the hyperspectral sample and the dock, and press Denoise. The two show side by side."""
     viewer.open_sample("napari-lowrank", "indian_pines")
     viewer.canvas.grid.enabled = True
+    viewer.canvas.grid.spacing = 6
+
+    def fit_both(_: object) -> None:
+        viewer.layers.events.inserted.disconnect(fit_both)
+        viewer.fit_to_view()
+
+    viewer.layers.events.inserted.connect(fit_both)
     viewer.dims.set_current_step(0, NOISY_BAND)
     _, widget = viewer.window.add_plugin_dock_widget("napari-lowrank", "Denoise")
     widget.denoise.native.click()

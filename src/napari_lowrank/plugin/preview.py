@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from napari.components import ViewerModel
 from napari.layers import Image
 
+from napari_lowrank._progress import Steps, portion
 from napari_lowrank._typing import Array
 from napari_lowrank.image.job import Job
 from napari_lowrank.plugin import layers
@@ -21,6 +23,7 @@ Index = tuple[slice, ...]
 LARGEST_SIDE = 768
 _ALL_BANDS_UP_TO = 2**26  # values
 _DEBOUNCE_MS = 150
+DRAFT_ABOVE = 256**2  # pixels
 
 
 def _view_bounds(viewer: ViewerModel, layer: Image) -> tuple[Array, Array]:
@@ -65,6 +68,22 @@ def visible_index(viewer: ViewerModel, layer: Image, band: int | None) -> tuple[
 
 def _contains(outer: Index, inner: Index) -> bool:
     return all(a.start <= b.start and b.stop <= a.stop for a, b in zip(outer, inner, strict=True))
+
+
+def _needs_draft(job: Job, index: Index) -> bool:
+    """Return whether the view is so slow to denoise that a rougher picture should come first."""
+    pixels = math.prod(index[axis].stop - index[axis].start for axis in (job.axes.y, job.axes.x))
+    quick = job.unfolding == "bands" or (job.unfolding, job.options.effort) == ("patches", "fast")
+    return pixels > DRAFT_ABOVE and not quick
+
+
+def _draft(job: Job, index: Index) -> Steps[Array]:
+    """Denoise the view by bands alone, or else at the least effort."""
+    # The job decomposes first, so that the draft and the final picture share that work.
+    yield from portion(job.plan([index[axis].start for axis in job.axes.batch]), 0, 0.5)
+    unfolding = "bands" if "bands" in job.unfolding else "patches"
+    rough = job.with_options(replace(job.options, unfolding=unfolding, effort="fast"))
+    return (yield from portion(rough.region(index), 0.5, 1))
 
 
 class Preview:
@@ -145,19 +164,31 @@ class Preview:
             self._report(note)
         elif not (self._work.busy and index == self._wanted):
             self._wanted = index
-            self._report("Updating the preview…")
-            self._work.start(
-                job.region(index),
-                lambda data: self._show(source, job, index, data, note),
-                failed=lambda error: self._report(f"No preview. {error}"),
-                warned=self._report,
-                progressed=lambda step: self._report(f"Updating the preview… {step.fraction:.0%}"),
-            )
+            self._compute(source, job, index, note, draft=_needs_draft(job, index))
 
-    def _show(self, source: Image, job: Job, index: Index, data: Array, note: str) -> None:
+    def _compute(self, source: Image, job: Job, index: Index, note: str, draft: bool) -> None:
+        def arrived(data: Array) -> None:
+            self._shown = None if draft else index
+            self._report(note)
+            if draft:
+                self._compute(source, job, index, note, draft=False)
+            self._show(source, job, index, data)
+
+        is_refining = not draft and _needs_draft(job, index)
+        doing = "Refining this draft…" if is_refining else "Updating the preview…"
+        self._report(doing)
+        self._work.start(
+            _draft(job, index) if draft else job.region(index),
+            arrived,
+            failed=lambda error: self._report(f"No preview. {error}"),
+            warned=self._report,
+            progressed=lambda step: self._report(f"{doing} {step.fraction:.0%}"),
+        )
+
+    def _show(self, source: Image, job: Job, index: Index, data: Array) -> None:
         selection = self._viewer.layers.selection
         selected = set(selection)
-        self._shown, self.job = index, job
+        self.job = job
         self.layer = layers.put(
             self._viewer,
             source,
@@ -171,5 +202,4 @@ class Preview:
         if set(selection) != selected:
             selection.clear()
             selection.update(selected)
-        self._report(note)
         self._changed()
