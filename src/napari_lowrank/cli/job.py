@@ -15,18 +15,9 @@ from napari_lowrank._progress import Steps, portion
 from napari_lowrank.cli.plan import Job, parts
 from napari_lowrank.image.axes import Axes, find_axes
 from napari_lowrank.image.options import Options
-from napari_lowrank.io import files
-from napari_lowrank.io.files import (
-    detect_format,
-    load,
-    open_image,
-    output_format,
-    read,
-    write_steps,
-)
+from napari_lowrank.io.files import detect_format, open_image, output_format, read, write_steps
 from napari_lowrank.io.metadata import Metadata
 from napari_lowrank.io.raster import Raster
-from napari_lowrank.io.source import as_dask
 from napari_lowrank.io.staging import check_targets, staged
 from napari_lowrank.matrix.spectrum import Spectrum
 from napari_lowrank.noise.models import NoiseModel
@@ -84,7 +75,7 @@ def run_job(job: Job, settings: Settings, say: Callable[[str], None]) -> Steps[N
     if finished and (job.plot is None or job.plot.exists()):
         say(f"skipped, as {job.output} is already done")
         return
-    raster = _open(job.source, settings)
+    raster = read(job.source, variable=settings.variable, lazy=settings.on_cluster or None)
     if not finished:
         _check_free(job, overwrite=settings.overwrite)
 
@@ -111,14 +102,6 @@ def run_job(job: Job, settings: Settings, say: Callable[[str], None]) -> Steps[N
     if job.plot:
         _save_plot(result.spectrum, job.plot, overwrite=settings.overwrite)
         say(f"wrote {job.plot}")
-
-
-def _open(path: Path, settings: Settings) -> Raster:
-    (source, metadata), *_ = open_image(path, settings.variable)
-    if settings.on_cluster:
-        return Raster(as_dask(source), metadata)
-    # Each tile reads its own window from a source. Chunks that tiles share would pile up.
-    return Raster(source if source.nbytes > files.LAZY_ABOVE else load(source, path), metadata)
 
 
 def _check_free(job: Job, *, overwrite: bool) -> None:
