@@ -87,6 +87,12 @@ def test_speckle_correlation_is_a_misfit_only_if_unexpected(grey, correlated_spe
     assert "correlated" in check(noisy, grey, lr.Gamma(1, correlation=(0, 0))).verdict
 
 
+def test_correlated_speckle_denoised_as_white_warns(correlated_speckle):
+    noisy = correlated_speckle((128, 128), 1, (0.35, 0.35))
+    with pytest.warns(lr.DenoiseWarning, match="correlation=None"):
+        lr.denoise(noisy, lr.Gamma(1, correlation=(0, 0)))
+
+
 @pytest.mark.parametrize(("sigma", "ok"), [(0.02, True), (0.3, False)])
 def test_noise_left_in_the_result_is_a_fault_if_it_outweighs_the_scene(sigma, ok, grey, rng):
     noisy = rng.normal(grey, sigma)

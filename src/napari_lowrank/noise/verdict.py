@@ -26,12 +26,13 @@ class _Advice:
     more: str
     less: str
     correlated: str
+    tolerated: float = 0.22  # correlation beyond the model's that does the result little harm
 
 
 _UNPROCESSED = "Use the data from before any smoothing, resampling or compression"
 _ADVICE = {
     "gaussian": _Advice("a larger sigma", "a smaller sigma", _UNPROCESSED),
-    "gamma": _Advice("fewer looks", "more looks", "Leave the correlation to be measured"),
+    "gamma": _Advice("fewer looks", "more looks", "Give correlation=None to measure it", 0.12),
     "poisson": _Advice("a larger gain", "a smaller gain", _UNPROCESSED),
 }
 
@@ -126,7 +127,7 @@ class Judge:
         if np.sqrt(np.nanmean(self.variance)) < 1e-4 * span and ratio < 0.6:
             return True, "There is next to no noise, and the data comes back almost unchanged."
         excess = np.mean(np.subtract(correlation, self.noise._correlation))
-        correlated = excess > 0.22 + chance
+        correlated = excess > advice.tolerated + chance
         # Correlated noise also looks weak in fine detail, but then fills the residual.
         if (
             ratio < 0.6
