@@ -50,8 +50,9 @@ def denoise(
         A value that marks missing data. Like NaN, infinities and masked values, it is left out
         of every estimate and comes back as it came.
     shrinker, risk, active_set, whiten
-        As for `denoise_matrix`. They apply to the band unfolding if there is one, and
-        otherwise to each patch group, in one pass that takes the place of the descent.
+        As for `denoise_matrix`. With "patches" they apply to each patch group, in one pass that
+        takes the place of the descent. Otherwise they apply to the bands, and a shrinker other
+        than "weights" also to the groups of the eigen-images.
     patch_size, group_size, steps : int, optional
         The side of a patch, the patches in a group, and the steps of descent. None lets them
         follow the signal-to-noise ratio and the effort.

@@ -134,7 +134,7 @@ def denoise_bands_and_patches(
         emit(rows, strip.uncentred(estimate, block.values.dtype))
 
     yield from portion(_each_strip(block, project, "Projecting spectra"), 0, 0.05)
-    valid = None if block.valid is None else block.valid.any(axis=0)
+    valid = None if block.valid is None else np.asarray(block.valid.any(axis=0))
     steps = denoise_images(images, levels, None if valid is None or valid.all() else valid)
     images = (yield from portion(steps, 0.05, 0.95)).astype(basis.dtype)
     yield from portion(_each_strip(block, rebuild, "Rebuilding spectra"), 0.95, 1)

@@ -28,9 +28,9 @@ class Bins:
         whole = np.pad(image, [*self._padding(), (0, 0)], "reflect")
         return (whole[::2, ::2] + whole[::2, 1::2] + whole[1::2, ::2] + whole[1::2, 1::2]) / 4
 
-    def whole(self, valid: Mask) -> Mask:
-        """Mark the bins whose (y, x) pixels are all valid."""
-        return self.means(valid[..., None].astype(np.float32))[..., 0] == 1
+    def usable(self, valid: Mask) -> Mask:
+        """Mark the bins that hold a valid (y, x) pixel."""
+        return self.means(valid[..., None].astype(np.float32))[..., 0] > 0
 
     def _enlarged(self, means: Array) -> Array:
         (top, _), (left, _) = self._padding()

@@ -17,11 +17,13 @@ from napari_lowrank.matrix.denoise import fit_rows
 from napari_lowrank.matrix.method import Method
 from napari_lowrank.matrix.spectrum import Spectrum
 from napari_lowrank.matrix.whitening import sinkhorn
-from napari_lowrank.noise.models import NoiseModel
+from napari_lowrank.noise.models import NoiseModel, Poisson
 
 _SMALL_SAMPLE = 2**18  # values
 _MOST_COLUMNS = 30_000  # for the methods that look at every entry
 _FLOAT32_POWER = 1e5  # signal power per pixel, over the noise's, that a float32 Gram resolves
+_WIDEST_BULK = 1.12  # in variance
+_MOST_SPIKES = 3
 _GAP_RANKS = (1, 2, 4, 8, 16, 32, 32)
 
 
@@ -47,13 +49,19 @@ def _thinned(columns: Array, most: int) -> Array:
     return columns[:, np.random.default_rng(0).choice(columns.shape[1], most, replace=False)]
 
 
-def _scaling(sample: Array, noise: NoiseModel) -> Basis:
-    """Return a basis with no components yet, only the centre, row scales and precision."""
+def _scaling(sample: Array, noise: NoiseModel) -> tuple[Basis, Array]:
+    """Return a basis with only its centre, row scales and precision, and each band's ceiling."""
     bands = len(sample)
     small = _thinned(sample, max(_SMALL_SAMPLE // bands, 256)).astype(np.float64)
     known = np.isfinite(small)
     mean = np.where(known, small, 0).sum(axis=1) / np.maximum(known.sum(axis=1), 1)
     small = np.where(known, small, mean[:, None])
+    middle, high = np.percentile(small, [50, 99], axis=1)
+    # In sparse counts even the 99th percentile is 0, and one photon is no spike.
+    level = np.maximum(high, 1) if isinstance(noise, Poisson) else high
+    ceiling = level + 4 * (high - middle) + 12 * np.sqrt(noise._variance(level))
+    small = np.minimum(small, ceiling[:, None])
+    mean = small.mean(axis=1)
     if noise._signal_dependent:
         centre = np.zeros(bands)
         variance = np.maximum(noise._variance_estimate(small), 0)
@@ -70,7 +78,18 @@ def _scaling(sample: Array, noise: NoiseModel) -> Basis:
     if dtype is np.float32:
         centre = centre.astype(np.float32)
     nothing = Spectrum(np.zeros(0), np.zeros(0), np.zeros(0, bool), 0.0)
-    return Basis(noise, nothing, np.zeros((bands, 0)), row_scale, centre, None, 1, dtype)
+    return Basis(noise, nothing, np.zeros((bands, 0)), row_scale, centre, None, 1, dtype), ceiling
+
+
+def _without_spikes(block: Block, ceiling: Array) -> Block:
+    """Drop the pixels that are off the scale in a few bands only, as a cosmic ray makes them."""
+    values = block.values
+    if not (np.fmax.reduce(values, axis=(1, 2)) > ceiling).any():
+        return block
+    valid = np.ones(values.shape, bool) if block.valid is None else block.valid
+    hits = ((values > ceiling[:, None, None]) & valid).sum(axis=0)
+    spiked = (hits > 0) & (hits <= min(_MOST_SPIKES, len(values) // 2))
+    return Block(values, valid & ~spiked) if spiked.any() else block
 
 
 def _sums(values: Array, valid: Mask | None, basis: Basis, fill_gaps: bool) -> _Sums:
@@ -103,6 +122,22 @@ def _sums(values: Array, valid: Mask | None, basis: Basis, fill_gaps: bool) -> _
     return _Sums(gram, variance, total, weighted, counted)
 
 
+def _columns_resolved(powers: Array, pixels: int) -> int:
+    """Return how many columns of exactly white noise would give a bulk as wide as this one.
+
+    With very many pixels the bulk is narrower than the error in each band's noise level, and
+    half of it would pass the edge.
+    """
+    bands = len(powers)
+    if bands < 16:
+        return pixels
+    low, middle = np.percentile(powers, [25, 50])
+    radius = 2 * (bands / pixels) ** 0.5  # a quartile of the semicircle is 0.4 of it
+    extra = max((middle - low) ** 2 - (0.41 * radius) ** 2, 0) ** 0.5
+    top = min(middle + np.hypot(radius, 4.5 * extra), _WIDEST_BULK)
+    return round(bands / (top**0.5 - 1) ** 2) if top > 1.001 else pixels
+
+
 def _decompose(sums: _Sums, basis: Basis, method: Method) -> Basis:
     noise, bands, pixels = basis.noise, len(sums.gram), max(sums.weighted, 1)
     mean, gram = sums.total / max(sums.counted, 1), sums.gram
@@ -120,6 +155,7 @@ def _decompose(sums: _Sums, basis: Basis, method: Method) -> Basis:
     crowding = np.prod([1 + 2 * (c**2 + c**8) for c in noise._correlation])
     independent = max(round(pixels / crowding), 1)
     size = min(bands, pixels)
+    independent = min(independent, _columns_resolved(values[:size] ** 2 / pixels, independent))
     values = values[:size] * np.sqrt(independent / pixels)
     edge = bulk_edge((bands, independent))
     spectrum = Spectrum(values, np.zeros(size), np.zeros(size, bool), edge)
@@ -168,7 +204,7 @@ def fit_basis(
             present = np.isfinite(sample).sum(axis=0)
             fill_gaps = (present == len(sample)).sum() < 0.8 * np.count_nonzero(present)
             sample = sample[:, present > 0 if fill_gaps else present == len(sample)]
-        basis = _scaling(sample, noise)
+        basis, ceiling = _scaling(sample, noise)
         if fill_gaps:
             yield Progress(0, "Filling gaps")
             basis = _gap_filler(sample, basis)
@@ -177,7 +213,8 @@ def fit_basis(
             return _fit_entries(_thinned(sample, _MOST_COLUMNS), basis, method)
 
         def add_up(piece: Callable[[], Iterator[Block]]) -> _Sums:
-            parts = (_sums(block.values, block.valid, basis, fill_gaps) for block in piece())
+            blocks = (_without_spikes(block, ceiling) for block in piece())
+            parts = (_sums(block.values, block.valid, basis, fill_gaps) for block in blocks)
             return sum(parts, next(parts))
 
         total = None

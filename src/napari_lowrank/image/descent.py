@@ -61,9 +61,17 @@ def centred_spectra(stack: Array) -> tuple[Array, Array, Array, tuple[int, int]]
 
 
 def first_pilot(
-    data: Array, variance: Array | None, guide: Array, recipe: Recipe, frame: Frame
+    data: Array,
+    variance: Array | None,
+    guide: Array,
+    recipe: Recipe,
+    frame: Frame,
+    shrinker: str = "weights",
 ) -> Steps[Array]:
-    """Shrink each group with the bulk edge and SURE weights. No variance means 1."""
+    """Shrink each group's singular values: by default, with the bulk edge and SURE weights.
+
+    No variance means 1.
+    """
     groups = frame.groups(blurred(guide, recipe.blur), recipe.pilot)
     deviations = None
     if variance is not None:
@@ -75,7 +83,7 @@ def first_pilot(
             scale = scale * deviations[corners[..., 0], corners[..., 1], None]
         centred = stack - stack.mean(axis=1, keepdims=True)
         white, values, vectors, shape = centred_spectra(centred / scale)
-        weights = white_weights(values, shape, Method())[0].astype(np.float32)
+        weights = white_weights(values, shape, Method(shrinker))[0].astype(np.float32)
         kept = (vectors * weights[:, None]) @ vectors.mT @ white
         return centred - kept * scale, 1 / (1 + np.square(weights).sum(axis=1))
 
@@ -131,8 +139,9 @@ def _descend_once(
             pilot, current, variance, frame.correlation, grouping.across_patches
         )
         estimate = current - (yield from portion(removed, k / count, (k + 1) / count))
-        if recipe.faint:
-            estimate = _without_specks(estimate)
+        if recipe.specks_below:
+            low = estimate < recipe.specks_below
+            estimate = np.where(low, _without_specks(estimate), estimate)
         target = _FIRST_SHARE * (1 - (k + 1) / count)
         current = estimate + target / share * (current - estimate)
         pilot = estimate + _MOMENTUM * (estimate - pilot) if k else estimate

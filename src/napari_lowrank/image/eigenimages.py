@@ -1,6 +1,7 @@
 """Denoising a cube's eigen-images together, by patch groups."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,11 +10,14 @@ from napari_lowrank._typing import Array, Mask
 from napari_lowrank.image.basis import Basis
 from napari_lowrank.image.descent import Frame, blurred, descend, first_pilot
 from napari_lowrank.image.domains import domain_for
+from napari_lowrank.image.flux import glare, with_flux
 from napari_lowrank.image.missing import fill_pixels
 from napari_lowrank.image.options import Options
 from napari_lowrank.image.recipes import cube_parts, cube_recipe
+from napari_lowrank.image.targets import without_targets
 from napari_lowrank.matrix.method import Method
 from napari_lowrank.matrix.shrinkers import white_weights
+from napari_lowrank.noise.models import Gamma
 
 _LEADERS = 3
 _BAND_BINS = 32
@@ -66,10 +70,42 @@ def denoise_eigenimages(
     options: Options,
     origin: tuple[int, int],
 ) -> Steps[Array]:
-    """Denoise (y, x, component) eigen-images, given each pixel's noisy estimate of its variance.
+    """Denoise (y, x, component) eigen-images, given each pixel's noisy estimate of its variance."""
+    noise = basis.noise
+    if not noise._nonnegative:
+        return (yield from _denoise(images, levels, valid, basis, options, origin))
 
-    They go a few at a time, strongest first. The weaker ones are grouped as the strongest
-    suggest, since the same edges run through them all.
+    totals = basis.synthesis(np.ones(images.shape[2])).sum(axis=0)[:, None]
+    counted = np.ones(images.shape[:2], bool) if valid is None else valid
+    seen = images @ totals
+    gain: Array | int = 1
+    if isinstance(noise, Gamma) and noise.looks:
+        seen = np.maximum(seen if valid is None else fill_pixels(seen, valid), 0)
+        # The sum over bands has the looks of them all, less what their unevenness costs.
+        summed = replace(noise, looks=noise.looks * len(basis.vectors) / 2)
+        counted = counted & ~without_targets(seen, summed)[1][..., 0]
+        gain = glare(seen)
+    some = None if counted.all() else counted
+    estimate = gain * (
+        yield from _denoise(images / gain, levels / gain**2, some, basis, options, origin)
+    )
+    found = np.maximum(estimate @ totals, 0)
+    wanted = with_flux(found, seen, counted[..., None])
+    estimate *= np.divide(wanted, found, where=found > 0, out=np.ones_like(found))
+    return np.where(counted[..., None], estimate, images)
+
+
+def _denoise(
+    images: Array,
+    levels: Array,
+    valid: Mask | None,
+    basis: Basis,
+    options: Options,
+    origin: tuple[int, int],
+) -> Steps[Array]:
+    """Take the eigen-images a few at a time, strongest first.
+
+    The weaker ones are grouped as the strongest suggest, since the same edges run through all.
     """
     frame = Frame(origin, valid, basis.noise._correlation)
     deviations = _noise_deviations(basis)
@@ -94,7 +130,11 @@ def denoise_eigenimages(
         pilot = yield from portion(
             first_pilot(noisy, rough, guide_of(noisy), recipe, frame), 0, 0.3
         )
-        steps = descend(noisy, pilot, variance_at, guide_of, recipe, frame)
+        if options.shrinker == "weights":
+            steps = descend(noisy, pilot, variance_at, guide_of, recipe, frame)
+        else:
+            plain = replace(recipe, pilot=recipe.plain)
+            steps = first_pilot(noisy, rough, guide_of(pilot), plain, frame, options.shrinker)
         return (yield from portion(steps, 0.3, 1))
 
     result, parts = images.copy(), cube_parts(data.shape[2])

@@ -7,6 +7,7 @@ from napari_lowrank._typing import Array, Mask
 
 _WINDOW = 33
 _CLASSES, _CLASS_STEP = 3, 8  # classes of brightness, and the factor between them
+_MOST_CONTRAST = 6
 _RATIO_SLACK = 0.035
 
 
@@ -23,6 +24,14 @@ def local_contrast(image: Array) -> Array:
     floor = 1e-6 * image.mean(dtype=float) + np.finfo(float).tiny
     logs = np.log(np.maximum(image, floor, dtype=float))
     return np.exp(logs - _smooth(logs)).astype(np.float32)
+
+
+def glare(image: Array) -> Array:
+    """Return the divisor that brings very bright objects in speckle near their surroundings.
+
+    A group shares the noise of its members, and that of a bright one would swamp the rest.
+    """
+    return np.maximum(local_contrast(image) / _MOST_CONTRAST, 1)
 
 
 def with_flux(estimate: Array, data: Array, counted: Mask) -> Array:

@@ -44,13 +44,13 @@ def survey(source: Source, noise: NoiseModel | str) -> Steps[tuple[NoiseModel, S
     elif noise == "auto" and source.family:
         noise = Gamma() if source.family == "gamma" else source.family
     sample = yield from portion(take_sample(source, source.planes), 0, 0.5)
-    if source.axes_guessed and source.axes.band == len(source.shape) - 3:
-        if (likelier := likelier_band_axis(sample.values[0])) is not None:
-            axis = (source.axes.y, source.axes.x)[likelier - 1]
-            warn(
-                f"Axis {source.axes.band} is taken for the bands, but in this {source.shape} "
-                f"array they seem to be on axis {axis}. If so, pass band_axis={axis}."
-            )
+    guessed = source.axes_guessed and source.axes.band == len(source.shape) - 3
+    if guessed and (likelier := likelier_band_axis(sample.values[0])) is not None:
+        axis = (source.axes.y, source.axes.x)[likelier - 1]
+        warn(
+            f"Axis {source.axes.band} is taken for the bands, but in this {source.shape} "
+            f"array they seem to be on axis {axis}. If so, pass band_axis={axis}."
+        )
     yield Progress(0.5, "Measuring the noise")
     with single_threaded_blas():
         return fit_noise(sample.values, noise), sample
@@ -120,9 +120,10 @@ class Job:
             raise ValueError("Another band_axis or nodata changes the noise. Prepare a new job.")
         job = Job(self.source, self.noise, options, self._sample)
         for plane, plan in list(self._plans.items()):
-            if isinstance(plan, BandPlan) and job.unfolding != "patches":
-                if kept := plan.with_options(options, job.unfolding == "bands+patches"):
-                    job._plans[plane] = kept
+            if not isinstance(plan, BandPlan) or job.unfolding == "patches":
+                continue
+            if kept := plan.with_options(options, job.unfolding == "bands+patches"):
+                job._plans[plane] = kept
         return job
 
     def plan(self, plane: Sequence[int] = ()) -> Steps[Plan]:

@@ -96,7 +96,7 @@ def lazy_image(source: Source, plans: Mapping[Plane, Plan], side: int, halo: int
     mask = None if source.mask is None else _Windows(source.mask, f"mask-{token}", graph)
     spans = {a: list(pairwise(cuts(0, source.shape[a], side))) for a in (axes.y, axes.x)}
     for plane in source.planes:
-        plan = (f"plan-{token}", *plane, 0)
+        plan: Any = (f"plan-{token}", *plane, 0)
         graph[plan] = DataNode(plan, plans[plane])
         for (i, rows), (j, columns) in product(*map(enumerate, spans.values())):
             tile = Tile(slice(*rows), slice(*columns), halo)
@@ -109,7 +109,7 @@ def lazy_image(source: Source, plans: Mapping[Plane, Plan], side: int, halo: int
     chunks = [(1,) * n if axis in axes.batch else (n,) for axis, n in enumerate(source.shape)]
     for axis, parts in spans.items():
         chunks[axis] = tuple(stop - start for start, stop in parts)
-    inputs = [array for array in (source.array, source.mask) if isinstance(array, da.Array)]
+    inputs: Any = [array for array in (source.array, source.mask) if isinstance(array, da.Array)]
     layers = HighLevelGraph.from_collections(name, graph, dependencies=inputs)
     return da.Array(
         layers, name, tuple(chunks), meta=np.empty((0,) * len(chunks), source.layout.dtype)

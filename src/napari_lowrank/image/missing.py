@@ -9,7 +9,7 @@ _SYSTEM_VALUES = 2**22
 
 
 def fill_pixels(image: Array, valid: Mask) -> Array:
-    """Give each invalid pixel of a (y, x, channel) image the local mean at the nearest valid one."""
+    """Give each invalid pixel of a (y, x, channel) image the mean around the nearest valid one."""
     size = (5, 5, 1)
     counted = valid[..., None]
     # correlate1d sums directly: a running sum would smear the rounding of bright pixels.

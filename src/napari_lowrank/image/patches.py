@@ -7,7 +7,7 @@ from napari_lowrank._typing import Array, Mask
 from napari_lowrank.image.coarse import Bins
 from napari_lowrank.image.descent import Frame, descend, first_pilot
 from napari_lowrank.image.domains import Domain, domain_for
-from napari_lowrank.image.flux import local_contrast, with_contrast, with_flux
+from napari_lowrank.image.flux import glare, with_contrast, with_flux
 from napari_lowrank.image.grouping import PatchGroups
 from napari_lowrank.image.missing import fill_pixels
 from napari_lowrank.image.recipes import SMALLEST_SIDE, Recipe
@@ -16,7 +16,6 @@ from napari_lowrank.matrix.method import Method
 from napari_lowrank.matrix.stack import shrink_stack
 from napari_lowrank.noise.models import Gamma, NoiseModel
 
-_MOST_CONTRAST = 6  # in amplitude
 _PILOT_PULL, _FINAL_PULL = 0.7, 0.5
 
 
@@ -63,10 +62,7 @@ def _estimate(domain: Domain, recipe: Recipe, frame: Frame) -> Steps[Array]:
     if coarse is not None:
         pulled = bins.pulled(domain.to_working(pilot), coarse, _PILOT_PULL, domain.multiplicative)
         pilot = domain.from_working(pulled)
-    gain: Array | int = 1
-    if domain.multiplicative:
-        # A group shares each member's noise, and that of a bright object would swamp the rest.
-        gain = np.maximum(local_contrast(pilot) / _MOST_CONTRAST, 1)
+    gain = glare(pilot) if domain.multiplicative else 1
     steps = descend(
         domain.linear() / gain, pilot / gain, domain.variance, domain.guide, recipe, frame
     )
@@ -80,9 +76,7 @@ def _estimate(domain: Domain, recipe: Recipe, frame: Frame) -> Steps[Array]:
 def _binned_estimate(domain: Domain, bins: Bins, recipe: Recipe, frame: Frame) -> Steps[Array]:
     noise, factor = domain.binned_noise()
     data = factor * bins.means(domain.data)
-    valid = None if frame.valid is None else bins.whole(frame.valid)
-    if valid is not None and valid.sum() < frame.valid.sum() / 8:
-        valid = None  # the gaps are scattered, and most bins hold real pixels
+    valid = None if frame.valid is None else bins.usable(frame.valid)
     half = Frame((frame.origin[0] // 2, frame.origin[1] // 2), valid, noise._correlation)
     return (yield from _estimate(type(domain)(data, noise), recipe, half)) / factor
 

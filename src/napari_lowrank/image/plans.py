@@ -131,6 +131,10 @@ class BandPlan(Plan):
         return replace(self, options=options, basis=basis, patches=patches)
 
 
+def _varies(values: Array) -> bool:
+    return np.fmin.reduce(values, axis=None) < np.fmax.reduce(values, axis=None)
+
+
 def _live_bands(values: Array) -> tuple[Array, dict[int, int]]:
     """Find the bands of a (band, block, y, x) sample that vary and repeat no other."""
     live: list[int] = []
@@ -138,9 +142,8 @@ def _live_bands(values: Array) -> tuple[Array, dict[int, int]]:
     seen: dict[bytes, list[int]] = {}
     for band, image in enumerate(values):
         glance = image.ravel()[:: max(image.size // 256, 1)]
-        if not np.fmin.reduce(glance) < np.fmax.reduce(glance):
-            if not np.fmin.reduce(image, axis=None) < np.fmax.reduce(image, axis=None):
-                continue
+        if not (_varies(glance) or _varies(image)):
+            continue
         alike = seen.setdefault(glance.tobytes(), [])
         # Bands of very sparse counts can be the same by chance.
         dense = np.count_nonzero(glance) > 8
@@ -174,7 +177,7 @@ def make_plan(
             return map(block.rows, block.strips())
 
         pieces: list[Callable[[], Iterator[Block]]]
-        pieces = [partial(piece, *window) for window in pieces_to_decompose(source)]
+        pieces = [partial(piece, *window) for window in pieces_to_decompose(source, sample)]
         columns = values.reshape(len(live), -1)
         basis = yield from fit_basis(columns, pieces, noise._for_bands(live), options.method)
         return BandPlan(*common, basis, unfolding == "bands+patches")

@@ -11,6 +11,7 @@ from napari_lowrank.noise.models import NoiseModel
 SMALLEST_SIDE = 8
 _MOST_TOGETHER = 14  # eigen-images
 _FAINT = 0.65  # signal-to-noise ratio
+_FEW_COUNTS = 10
 _MOST_HALVINGS = 2
 
 
@@ -56,8 +57,8 @@ class Recipe:
         Each has one grouping for each step.
     blur : float
         Sigma of the smoothing of the guide for the pilot pass.
-    faint : bool
-        Whether the signal is too faint for a lone bright pixel to be part of it.
+    specks_below : float
+        The level below which a lone bright pixel in an estimate is taken for noise.
     coarse : Recipe or None
         For the image at half the resolution, if that is denoised too.
     plain : Grouping
@@ -67,7 +68,7 @@ class Recipe:
     pilot: Grouping
     descents: tuple[Descent, ...]
     blur: float = 0.0
-    faint: bool = False
+    specks_below: float = 0.0
     coarse: "Recipe | None" = None
     plain: Grouping = Grouping(8, 32, 4)
 
@@ -143,8 +144,9 @@ def image_recipe(snr: float, noise: NoiseModel, options: Options, halvings: int 
             for steps in recipe.descents
         )
         recipe = replace(recipe, descents=descents)
-    recipe = replace(recipe, blur=1.3 if early.across_patches else 0.0, faint=snr < _FAINT)
-    if recipe.faint and halvings < _MOST_HALVINGS:
+    specks = np.inf if snr < _FAINT else _FEW_COUNTS * (noise.family == "poisson")
+    recipe = replace(recipe, blur=1.3 if early.across_patches else 0.0, specks_below=specks)
+    if snr < _FAINT and halvings < _MOST_HALVINGS:
         recipe = replace(recipe, coarse=image_recipe(2 * snr, noise, options, halvings + 1))
     return _overridden(recipe, options)
 
@@ -152,7 +154,7 @@ def image_recipe(snr: float, noise: NoiseModel, options: Options, halvings: int 
 def cube_recipe(rank: int, options: Options) -> Recipe:
     """Return the recipe for so many eigen-images, denoised together."""
     _, pilot, early, late = next(tier for tier in _CUBE_TIERS if rank >= tier[0])
-    recipe = _for_effort(pilot, early, late, options.effort)
+    recipe = replace(_for_effort(pilot, early, late, options.effort), plain=early)
     if options.effort == "best":  # these patches are too small to shrink further
         larger = (_larger(early), early, _larger(late), late)
         recipe = replace(recipe, descents=(larger, recipe.descents[1]))

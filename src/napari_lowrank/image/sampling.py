@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import product
+from itertools import chain, product
 from math import isqrt
 from typing import TypeVar
 
@@ -19,6 +19,7 @@ Window = tuple[Plane, slice, slice]
 _MOST_VALUES = 2**22
 _MOST_PIXELS = 2**20
 _BLOCKS = 16
+_MOST_TRIES = 20 * _BLOCKS
 _MOST_DECOMPOSED = 2**28
 _PIXELS_PER_BAND = 4  # a regression between bands needs more pixels than bands
 
@@ -55,17 +56,24 @@ def take_sample(source: Source, planes: Sequence[Plane]) -> Steps[Sample]:
         width = min(width, pixels // _BLOCKS // height)
     wanted = min(pixels // (height * width), 4 * _BLOCKS)
     corners = product(planes, _starts(source.height, height), _starts(source.width, width))
+    windows = [(p, slice(y, y + height), slice(x, x + width)) for p, y, x in corners]
+    windows = scattered(windows)
+    unmasked = (window for window in windows if not source.masked_out(*window))
 
     found: list[tuple[float, Window, Array]] = []
-    for tried, (plane, y, x) in enumerate(scattered(list(corners)), 1):
-        window = (plane, slice(y, y + height), slice(x, x + width))
+    for tried, window in enumerate(chain([next(unmasked, windows[0])], unmasked), 1):
         values = source.read(*window).with_nans()
         found.append((_filled(values), window, values))
         found = sorted(found, key=lambda entry: -entry[0])[:wanted]
         filled = sum(entry[0] for entry in found) / wanted
-        yield Progress(min(tried / wanted, 1), "Sampling the image")
+        yield Progress(max(filled, min(tried / _MOST_TRIES, 1)), "Sampling the image")
         if filled == 1 or (tried >= 4 * wanted and filled > 0):
             break
+        if source.lazy and tried == _MOST_TRIES < len(windows):
+            raise ValueError(
+                f"{tried} blocks spread over the image hold only zeros or missing values, so its "
+                "noise cannot be measured. Crop it to the part that holds data, or give a mask."
+            )
     found = [entry for entry in found if entry[0] > 0] or found[:1]
     blocks = [entry[2] for entry in found]
     values = np.stack(blocks) if len(blocks) > 1 else blocks[0][None]
@@ -81,11 +89,22 @@ def _filled(block: Array) -> float:
     return min(2 * float(share), 1.0)
 
 
-def pieces_to_decompose(source: Source) -> list[tuple[slice, slice]]:
+def pieces_to_decompose(source: Source, sample: Sample) -> list[tuple[slice, slice]]:
     """Return windows that cover a plane, or that are spread over it if it is very large."""
     side = tile_side(source.bands)
     if max(source.height, source.width) < 2 * side:
         side = max(min(side, max(source.height, source.width)) // 2, 32)  # some for every core
-    windows = tiles(slice(0, source.height), slice(0, source.width), side, 0)
+    whole = slice(0, source.height), slice(0, source.width)
+    pieces = [tile.outer for tile in tiles(*whole, side, 0)]
     most = max(_MOST_DECOMPOSED // (source.bands * side**2), _BLOCKS)
-    return [tile.outer for tile in (windows if len(windows) <= most else scattered(windows)[:most])]
+    if len(pieces) <= most:
+        return pieces
+
+    def sampled(piece: tuple[slice, slice]) -> bool:
+        return any(
+            all(a.start < b.stop and b.start < a.stop for a, b in zip(piece, window, strict=True))
+            for _, *window in sample.windows
+        )
+
+    # Where the sample found data comes first: the rest of the scene may be empty.
+    return sorted(scattered(pieces), key=sampled, reverse=True)[:most]

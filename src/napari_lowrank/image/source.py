@@ -7,6 +7,7 @@ import numpy as np
 
 from napari_lowrank._typing import Array, Mask
 from napari_lowrank.image.axes import Axes, find_axes
+from napari_lowrank.io.source import unchunked
 from napari_lowrank.noise.models import NoiseModel
 
 Plane = tuple[int, ...]
@@ -157,7 +158,7 @@ class Source:
         if isinstance(getattr(image, "metadata", None), dict) and hasattr(image, "data"):
             image, metadata = image.data, image.metadata
         labels = getattr(image, "dims", None) if hasattr(image, "coords") else None
-        self.array = _unwrap(image)
+        self.array = unchunked(_unwrap(image))
         _check_image(self.array)
         self.shape: tuple[int, ...] = tuple(self.array.shape)
         self.axes = axes = find_axes(self.shape, band_axis, labels)
@@ -188,11 +189,18 @@ class Source:
     def read(self, plane: Plane, rows: slice, columns: slice) -> Block:
         """Read all bands of one window."""
         index = self.axes.index(plane, rows, columns)
-        mask = None
-        if self.mask is not None:
-            parts = zip(index, self.mask.shape, strict=True)
-            mask = _load(self.mask[tuple(part if n > 1 else slice(None) for part, n in parts)])
-        return self.layout.block(_load(self.array[index]), mask)
+        return self.layout.block(_load(self.array[index]), self._mask_at(index))
+
+    def masked_out(self, plane: Plane, rows: slice, columns: slice) -> bool:
+        """Return whether the mask leaves nothing of a window, which then need not be read."""
+        mask = self._mask_at(self.axes.index(plane, rows, columns))
+        return mask is not None and not mask.any()
+
+    def _mask_at(self, index: tuple[slice, ...]) -> Array | None:
+        if self.mask is None:
+            return None
+        parts = zip(index, self.mask.shape, strict=True)
+        return _load(self.mask[tuple(part if n > 1 else slice(None) for part, n in parts)])
 
 
 def _load(window: Any) -> Array:

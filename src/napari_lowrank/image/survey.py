@@ -60,7 +60,8 @@ def summary(blocks: Array, noise: NoiseModel, recipe: Recipe, method: Method) ->
     found = np.argwhere(usable[best])
     middle = found[np.argmin(np.abs(found - found.mean(axis=0)).sum(axis=1))]
     starts = np.maximum(np.minimum(middle + _SUMMARY_SIDE // 2, blocks.shape[1:]), _SUMMARY_SIDE)
-    window = (best, *(slice(stop - _SUMMARY_SIDE, stop) for stop in starts))
+    rows, columns = (slice(stop - _SUMMARY_SIDE, stop) for stop in starts)
+    window = (best, rows, columns)
     data = fill_pixels(blocks[window][..., None], usable[window])
     stable = domain_for(noise)(data, noise).stable()
     sparse = replace(recipe.plain, stride=_SUMMARY_SIDE // isqrt(_SUMMARY_GROUPS))

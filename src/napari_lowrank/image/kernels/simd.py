@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, types
+from numba import extending, njit, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.extending import models, register_model
 
 from napari_lowrank._typing import Array
 
@@ -20,9 +20,11 @@ LANES = 8
 
 # Kernels allocate nothing, so they can do without reference counting (_nrt).
 _FLAGS: Any = {"nogil": True, "cache": True, "error_model": "numpy", "_nrt": False}
+_UNWRAPPED: Any = _FLAGS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 kernel: Any = njit(**_FLAGS)
-helper: Any = njit(**_FLAGS, no_cpython_wrapper=True, no_cfunc_wrapper=True)
-inlined: Any = njit(**_FLAGS, no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True)
+helper: Any = njit(**_UNWRAPPED)
+inlined: Any = njit(**_UNWRAPPED, forceinline=True)
+intrinsic: Any = extending.intrinsic
 
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 
