@@ -1,0 +1,76 @@
+"""Noisy images with a known truth. None of them was used to choose a setting."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pywt.data
+import skimage.data
+from scipy import ndimage
+
+import napari_lowrank as lr
+from napari_lowrank.io import samples
+
+
+@dataclass(frozen=True)
+class Case:
+    """A stack of images with one kind of noise, and what each side is told about it."""
+
+    name: str
+    truth: np.ndarray
+    noisy: np.ndarray
+    noise: object
+    level: float
+    peers: tuple[str, ...]
+
+    def shown(self, images: np.ndarray) -> np.ndarray:
+        """Return images on the scale on which they are scored: amplitude, for speckle."""
+        return np.sqrt(np.maximum(images, 0)) if isinstance(self.noise, lr.Gamma) else images
+
+    def psnr(self, images: np.ndarray) -> np.ndarray:
+        """Return each image's peak signal-to-noise ratio in dB."""
+        truth = self.shown(self.truth)
+        errors = np.square(self.shown(images) - truth).reshape(len(truth), -1).mean(axis=1)
+        return 10 * np.log10(truth.max() ** 2 / errors)
+
+
+def pictures() -> np.ndarray:
+    """Return four 256 x 256 pictures that reach 1."""
+    whole = (pywt.data.aero(), pywt.data.ascent(), skimage.data.moon(), skimage.data.gravel())
+    crops = np.array([picture[128:384, 128:384] for picture in whole], float)
+    return np.maximum(crops, 1) / crops.max(axis=(1, 2), keepdims=True)
+
+
+def correlated_speckle(shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+    """Return single-look speckle whose neighbours are correlated by 0.3."""
+    taps = np.array([0.335, 1, 0.335])
+    parts = rng.standard_normal((2, *shape))
+    for axis in (-2, -1):
+        parts = ndimage.correlate1d(parts, taps / np.linalg.norm(taps), axis, mode="wrap")
+    return np.square(parts).mean(axis=0)
+
+
+def cases() -> Iterator[Case]:
+    """Yield the rows of the comparison."""
+    rng, grey = np.random.default_rng(1), pictures()
+    cube = samples.indian_pines()[0][0][None].astype(float)
+    cube /= cube.max()
+    peers = ("Subspace + BM3D", "MNF, best rank", "MP-PCA", "BM4D")
+    yield Case("Cube, sigma 0.05", cube, rng.normal(cube, 0.05), "gaussian", 0.05, peers)
+    noisy = rng.normal(cube, rng.uniform(0.01, 0.1, (cube.shape[1], 1, 1)))
+    yield Case("Cube, sigma 0.01 to 0.1", cube, noisy, "gaussian", 0, peers[:2])
+    peers = ("Anscombe + subspace + BM3D",)
+    yield Case("Cube, peak 10 counts", 10 * cube, rng.poisson(10 * cube), lr.Poisson(1), 1, peers)
+    for level in (25, 50):
+        sigma = level / 255
+        noisy = rng.normal(grey, sigma)
+        yield Case(f"Sigma {level}/255", grey, noisy, lr.Gaussian(sigma), sigma, ("BM3D",))
+    for peak in (1, 10):
+        name, rates = f"Counts, peak {peak}", peak * grey
+        yield Case(name, rates, rng.poisson(rates), lr.Poisson(1), 1, ("Anscombe + BM3D",))
+    for name, looks, speckle in (
+        ("Speckle, 1 look", 1, rng.exponential(1, grey.shape)),
+        ("Speckle, 4 looks", 4, rng.gamma(4, 1 / 4, grey.shape)),
+        ("Speckle, 1 look, correlated", 1, correlated_speckle(grey.shape, rng)),
+    ):
+        yield Case(name, grey**2, grey**2 * speckle, lr.Gamma(looks), looks, ("MuLoG",))
