@@ -70,6 +70,7 @@ def measure() -> None:
         for effort in ("fast", "balanced"):
             dock.settings.effort.value = effort
             camera.zoom = np.sqrt(np.prod(viewer.canvas.size)) / VIEW
+            camera.center = (0, 350, 350)
             dock.preview.value = True
             stalls.append(wait_until(idle)[1])
             previews = []
