@@ -113,7 +113,9 @@ def oracle(
     def solve(factors: Factors, model: NoiseModel, lines: Lines) -> tuple[Shrinkage, float]:
         reference = submatrix(signal, *lines)[None]
         objective = Objective(
-            factors, _LOSSES[loss](model), reference.mT if factors.transposed else reference
+            factors,
+            _LOSSES[loss](model),
+            reference.swapaxes(-1, -2) if factors.transposed else reference,
         )
         return minimise(objective, shrinker, stack.active_set(factors, model, method)), np.nan
 

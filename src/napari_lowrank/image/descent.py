@@ -55,7 +55,7 @@ def blurred(image: Array, sigma: float) -> Array:
 def centred_spectra(stack: Array) -> tuple[Array, Array, Array, tuple[int, int]]:
     """Centre each group. Return the groups, their singular values and vectors, and their shape."""
     centred = stack - stack.mean(axis=1, keepdims=True)
-    values, vectors = gram_spectrum(centred @ centred.mT)
+    values, vectors = gram_spectrum(centred @ centred.swapaxes(-1, -2))
     # Centring uses up one patch's worth of freedom.
     return centred, values, vectors, (stack.shape[1] - 1, stack.shape[2])
 
@@ -84,7 +84,7 @@ def first_pilot(
         centred = stack - stack.mean(axis=1, keepdims=True)
         white, values, vectors, shape = centred_spectra(centred / scale)
         weights = white_weights(values, shape, Method(shrinker))[0].astype(np.float32)
-        kept = (vectors * weights[:, None]) @ vectors.mT @ white
+        kept = (vectors * weights[:, None]) @ vectors.swapaxes(-1, -2) @ white
         return centred - kept * scale, 1 / (1 + np.square(weights).sum(axis=1))
 
     return data - (yield from groups.removed_by(data, shrink))

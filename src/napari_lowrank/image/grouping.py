@@ -23,7 +23,7 @@ from napari_lowrank.image.recipes import Grouping
 StackFilter = Callable[[Array, Array], tuple[Array, Array]]
 _Accumulate = Callable[[Array, slice, Array, Array], None]
 
-_BATCH = 1024  # groups
+_BATCH, _LEAST = 1024, 96  # groups
 _FEWEST_BATCHES = 8
 _STACK_VALUES = 2**18
 
@@ -92,7 +92,9 @@ class PatchGroups:
             corners[...] = 3 * patch**2 * channels * missing[: len(corners), : corners.shape[1]]
             np.maximum(corners, 0, out=corners)
             references = references[missing[tuple(references.T)] < 1 - 0.5 / patch**2]
-        count = max(-(-len(references) // _BATCH), min(_FEWEST_BATCHES, len(references)), 1)
+        count = max(
+            -(-len(references) // _BATCH), min(_FEWEST_BATCHES, len(references) // _LEAST), 1
+        )
         self._references = np.array_split(references.astype(np.int32), count)
         self._found: dict[int, Array] = {}
 

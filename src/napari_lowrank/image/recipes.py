@@ -105,7 +105,7 @@ def _larger(grouping: Grouping) -> Grouping:
 
 def _for_effort(pilot: Grouping, early: Grouping, late: Grouping, effort: str) -> Recipe:
     if effort == "fast":
-        return Recipe(_sparser(pilot), (tuple(map(_sparser, (early, early, late))),))
+        return Recipe(_sparser(pilot), (tuple(map(_sparser, (early, late))),))
     steps = (early,) * 3 + (late,) * 3
     if effort == "balanced":
         return Recipe(pilot, (steps,))

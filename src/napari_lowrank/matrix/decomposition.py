@@ -69,7 +69,7 @@ class Factors:
     @cached_property
     def analysis(self) -> Array:
         """What takes the data to its right factors: the inverse of `left`."""
-        return self.vectors.mT / self.row_scale[:, None, :]
+        return self.vectors.swapaxes(-1, -2) / self.row_scale[:, None, :]
 
     @cached_property
     def coordinates(self) -> Array:
@@ -105,7 +105,7 @@ class Factors:
                 np.maximum(out, self.floor(block), out=out)
 
         estimates = fill_blocks(estimate, np.empty_like(self.data))
-        return estimates.mT if self.transposed else estimates
+        return estimates.swapaxes(-1, -2) if self.transposed else estimates
 
     def select(self, groups: Array) -> "Factors":
         """Return the matrices at these rising indices."""
@@ -125,7 +125,7 @@ def decompose(stack: Array, noise: NoiseModel, whiten: bool) -> Factors:
     stack = np.asarray(stack, dtype=np.float64)
     groups, rows, columns = stack.shape
     transposed = rows > columns
-    data = stack.mT if transposed else stack
+    data = stack.swapaxes(-1, -2) if transposed else stack
     level = np.ones((groups, 1))
     if not whiten:
         row_scale, column_scale = (np.ones((groups, length)) for length in data.shape[1:])
@@ -156,7 +156,7 @@ def _spectrum(data: Array, row_scale: Array, column_scale: Array) -> tuple[Array
         # In the basis just found the rows are nearly orthogonal, so a second Gram matrix holds
         # each at its own scale and no small one is rounded away by a large one.
         which = slice(None) if coarse.all() else coarse
-        basis = vectors[which].mT / row_scale[which, None, :]
+        basis = vectors[which].swapaxes(-1, -2) / row_scale[which, None, :]
         singular_values[which], rotation = _graded_spectrum(
             _gram(data[which], column_scale[which], basis)
         )
@@ -171,7 +171,7 @@ def _gram(data: Array, column_scale: Array, basis: Array | None = None) -> Array
         part = data[..., block] if basis is None else basis @ data[..., block]
         if scaled:
             part = part * (1 / column_scale[:, None, block])
-        return (part @ part.mT,)
+        return (part @ part.swapaxes(-1, -2),)
 
     return sum_blocks(product, data.shape)[0]
 
@@ -180,6 +180,6 @@ def _graded_spectrum(gram: Array) -> tuple[Array, Array]:
     """Like `gram_spectrum`, accurate for nearly orthogonal rows of very unequal length."""
     lengths = np.sqrt(np.diagonal(gram, axis1=1, axis2=2))[:, :, None]
     divisor = np.where(lengths > 0, lengths, 1)
-    values, vectors = gram_spectrum(gram / divisor / divisor.mT)
+    values, vectors = gram_spectrum(gram / divisor / divisor.swapaxes(-1, -2))
     rotation, singular_values, _ = np.linalg.svd(lengths * vectors * values[:, None, :])
     return singular_values, rotation

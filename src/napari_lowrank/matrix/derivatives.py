@@ -61,7 +61,7 @@ class Gaps:
 
     def kernel_gradient(self, coefficients: Array) -> Array:
         """Return the gradient of Σ coefficients · kernel in the weights, with slopes = weights."""
-        return ((coefficients + coefficients.mT) * self.inverse).sum(-1)
+        return ((coefficients + coefficients.swapaxes(-1, -2)) * self.inverse).sum(-1)
 
 
 class DirectionalDerivative:
@@ -79,14 +79,15 @@ class DirectionalDerivative:
         self.direction = direction
         self._vectors, self._coordinates, self._gaps = factors.vectors, factors.coordinates, gaps
         (overlap,) = sum_blocks(
-            lambda block: (direction[..., block] @ self._coordinates[..., block].mT,), factors.shape
+            lambda block: (direction[..., block] @ self._coordinates[..., block].swapaxes(-1, -2),),
+            factors.shape,
         )
-        overlap = self._vectors.mT @ overlap
-        self._gram_change = overlap + overlap.mT
+        overlap = self._vectors.swapaxes(-1, -2) @ overlap
+        self._gram_change = overlap + overlap.swapaxes(-1, -2)
 
     def at(self, weights: Array, slopes: Array) -> Callable[[slice], Array]:
         """Return the derivative, as a function of the block of columns."""
-        direct = (self._vectors * weights[:, None, :]) @ self._vectors.mT
+        direct = (self._vectors * weights[:, None, :]) @ self._vectors.swapaxes(-1, -2)
         turning = self._vectors @ (self._gaps.kernel(weights, slopes) * self._gram_change)
         return lambda block: (
             direct @ self.direction[..., block] + turning @ self._coordinates[..., block]
@@ -94,9 +95,9 @@ class DirectionalDerivative:
 
     def gradient(self, coefficients: Array, block: slice) -> Array:
         """Return the gradient of Σ coefficients · derivative over a block, in the weights."""
-        rotated = self._vectors.mT @ coefficients
-        direct = (rotated * (self._vectors.mT @ self.direction[..., block])).sum(-1)
-        turning = (rotated @ self._coordinates[..., block].mT) * self._gram_change
+        rotated = self._vectors.swapaxes(-1, -2) @ coefficients
+        direct = (rotated * (self._vectors.swapaxes(-1, -2) @ self.direction[..., block])).sum(-1)
+        turning = (rotated @ self._coordinates[..., block].swapaxes(-1, -2)) * self._gram_change
         return direct + self._gaps.kernel_gradient(turning)
 
 
@@ -154,5 +155,7 @@ class ClosedFormSensitivity:
     def gradient(self, coefficients: Array, block: slice) -> Array:
         """Return the gradient of Σ coefficients · sensitivity over a block, in the weights."""
         direct = (coefficients.sum(-1)[:, None, :] @ self._shares)[:, 0]
-        turning = self._shares.mT @ (coefficients @ np.square(self._coordinates[..., block]).mT)
+        turning = self._shares.swapaxes(-1, -2) @ (
+            coefficients @ np.square(self._coordinates[..., block]).swapaxes(-1, -2)
+        )
         return direct + self._gaps.kernel_gradient(turning)

@@ -66,7 +66,7 @@ class Objective:
     def expand(self, weights: Array, count: int) -> Expansion:
         """Expand the criterion in the first `count` weights, each being its own slope."""
         entries_of = self._entries(weights, weights)
-        left = self.factors.left[..., :count].mT
+        left = self.factors.left[..., :count].swapaxes(-1, -2)
         coupled = min(count, _MOST_COUPLED)
         first, second = np.triu_indices(coupled, 1)
         left_squares, left_pairs = np.square(left), left[:, first] * left[:, second]
@@ -75,14 +75,14 @@ class Objective:
             entries = entries_of(block)
             by_estimate, by_sensitivity, curvature = self.criterion.partials(entries)
             right = self.factors.right(block, count)
-            gradient = np.vecdot(left @ by_estimate, right)
+            gradient = _dots(left @ by_estimate, right)
             if self._sensitivity is not None:
                 gradient += self._sensitivity.gradient(by_sensitivity, block)[:, :count]
             return (
                 self.criterion.terms(entries).sum((1, 2)),
                 gradient,
-                np.vecdot(left_squares @ curvature, np.square(right)),
-                np.vecdot(left_pairs @ curvature, right[:, first] * right[:, second]),
+                _dots(left_squares @ curvature, np.square(right)),
+                _dots(left_pairs @ curvature, right[:, first] * right[:, second]),
             )
 
         value, gradient, diagonal, pairs = sum_blocks(expand_block, self.factors.shape)
@@ -108,3 +108,7 @@ class Objective:
             np.zeros(()) if sensitivity is None else sensitivity(block),
             factors.floor(block),
         )
+
+
+def _dots(first: Array, second: Array) -> Array:
+    return np.einsum("...i,...i->...", first, second)

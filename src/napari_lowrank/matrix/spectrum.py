@@ -9,7 +9,7 @@ from napari_lowrank._typing import Array, Mask
 class Spectrum:
     """Singular values before shrinkage, with their weights.
 
-    For patch groups, each entry is the median over a sample of groups.
+    For patch groups, each entry is the root mean square over a sample of groups.
 
     Attributes
     ----------

@@ -71,7 +71,7 @@ def _sweep(variance: Array) -> tuple[Array, Array, Mask]:
     """Return the squared inverse scales, 0 where empty, and the matrices that did not settle."""
     row_gain = _ratio(variance.shape[2], _apply(variance, np.ones(variance.shape[2])))
     row_count = np.count_nonzero(row_gain, axis=1, keepdims=True)
-    column_gain = _ratio(row_count, _apply(variance.mT, row_gain))
+    column_gain = _ratio(row_count, _apply(variance.swapaxes(-1, -2), row_gain))
     column_count = np.count_nonzero(column_gain, axis=1, keepdims=True)
     for _ in range(_MOST_SWEEPS):
         proposed = _ratio(column_count, _apply(variance, column_gain))
@@ -81,7 +81,7 @@ def _sweep(variance: Array) -> tuple[Array, Array, Mask]:
         if not moving.any():
             break
         row_gain = np.where(moving, proposed, row_gain)
-        column_gain = _ratio(row_count, _apply(variance.mT, row_gain))
+        column_gain = _ratio(row_count, _apply(variance.swapaxes(-1, -2), row_gain))
     return row_gain, column_gain, (change > _UNSETTLED * row_gain).any(1)
 
 
