@@ -44,7 +44,7 @@ def test_radar(run):
     session = run("radar")
     assert session["ratio"].mean() == pytest.approx(1, abs=0.08)
     assert session["ratio"].var() == pytest.approx(1, abs=0.3)
-    assert np.array_equal(session["denoised"].data[:90], session["scene"].data[:90])
+    assert np.array_equal(session["denoised"].data[150:], session["scene"].data[150:])
 
 
 def test_photon_counts(run, qtbot):

@@ -10,6 +10,7 @@ from image.scenes import MODELS, cube, gain_db, grey, noisy, rms
 from scipy import ndimage
 
 import napari_lowrank as lr
+from napari_lowrank.io import samples
 
 GAUSSIAN = MODELS["gaussian"]
 
@@ -177,8 +178,9 @@ def test_colour_is_last(alpha):
     np.testing.assert_array_equal(image[..., 3:], given[..., 3:])
 
 
-def test_bands_that_are_plainly_last_give_a_warning_at_the_callers_line():
-    observed = np.moveaxis(noisy(cube(60, 64, 64), lr.Gaussian(0.01)), 0, -1)
+@pytest.mark.parametrize("sample", [samples.indian_pines, samples.hazelnut])
+def test_bands_that_are_plainly_last_give_a_warning_at_the_callers_line(sample):
+    observed = np.moveaxis(sample()[0][0], 0, -1)
     with pytest.warns(lr.DenoiseWarning, match="band_axis=2") as caught:
         lr.estimate_noise(observed, "gaussian")
     assert caught[0].filename == __file__

@@ -113,5 +113,9 @@ def likelier_band_axis(cube: Array) -> int | None:
     (signal, noise), *others = (_structure(small, axis, keep) for axis in range(3))
     if signal < 0.25 * noise or signal < 1e-6 * np.square(small).sum():
         return None
-    plain = [axis for axis, (rest, _) in enumerate(others, 1) if rest < 0.25 * signal]
+    plain = [
+        axis
+        for axis, (rest, its_noise) in enumerate(others, 1)
+        if rest < 0.25 * signal or rest + its_noise < 0.3 * (signal + noise)
+    ]
     return plain[0] if len(plain) == 1 else None

@@ -12,7 +12,6 @@ SMALLEST_SIDE = 8
 _MOST_TOGETHER = 14  # eigen-images
 _FAINT = 0.65  # signal-to-noise ratio
 _FEW_COUNTS = 10
-_MOST_HALVINGS = 2
 
 
 @dataclass(frozen=True)
@@ -105,7 +104,7 @@ def _larger(grouping: Grouping) -> Grouping:
 
 def _for_effort(pilot: Grouping, early: Grouping, late: Grouping, effort: str) -> Recipe:
     if effort == "fast":
-        return Recipe(_sparser(pilot), (tuple(map(_sparser, (early, late))),))
+        return Recipe(replace(_sparser(pilot), members=8), (tuple(map(_sparser, (early, late))),))
     steps = (early,) * 3 + (late,) * 3
     if effort == "balanced":
         return Recipe(pilot, (steps,))
@@ -146,7 +145,7 @@ def image_recipe(snr: float, noise: NoiseModel, options: Options, halvings: int 
         recipe = replace(recipe, descents=descents)
     specks = np.inf if snr < _FAINT else _FEW_COUNTS * (noise.family == "poisson")
     recipe = replace(recipe, blur=1.3 if early.across_patches else 0.0, specks_below=specks)
-    if snr < _FAINT and halvings < _MOST_HALVINGS:
+    if snr < _FAINT and halvings < (1 if options.effort == "fast" else 2):
         recipe = replace(recipe, coarse=image_recipe(2 * snr, noise, options, halvings + 1))
     return _overridden(recipe, options)
 

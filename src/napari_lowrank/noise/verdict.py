@@ -116,7 +116,7 @@ class Judge:
         if flat and strays and self._across > 0.8 * flat.ratio / flat.misfit:
             return False, (
                 f"The noise does not change with the level as {type(self.noise)()} would. Try "
-                'another noise model, or noise="auto".'
+                "another noise model."
             )
         if flat and least > _TOO_FAR * max(flat.grain / 4, 1) and self._across > _TOO_FAR:
             return False, (
