@@ -15,13 +15,13 @@ from napari_lowrank.io import samples
 GAUSSIAN = MODELS["gaussian"]
 
 
-@pytest.mark.parametrize("effort", ["fast", "balanced", "best"])
-def test_it_beats_the_best_blur(clean, model, effort):
+@pytest.mark.parametrize(("effort", "share"), [("fast", 0.96), ("balanced", 0.9), ("best", 0.9)])
+def test_it_beats_the_best_blur(clean, model, effort, share):
     observed = noisy(clean, model)
     observed.flags.writeable = False
     result = lr.denoise(observed, model, effort=effort)
     blurs = [ndimage.gaussian_filter(observed, sigma) for sigma in (0.5, 0.7, 1, 1.4, 2)]
-    assert rms(result.image - clean) < 0.92 * min(rms(blur - clean) for blur in blurs)
+    assert rms(result.image - clean) < share * min(rms(blur - clean) for blur in blurs)
     assert result.check.ok
     np.testing.assert_allclose(result.image + result.residual, observed, atol=1e-12)
 

@@ -170,7 +170,7 @@ class PlotPanel(Container[Widget]):
                 lambda figure: plots.plot_spectrum(spectrum, figure.add_subplot()),
                 "Drag the line to set the rank, or click a point."
                 if "bands" in subject.job.unfolding
-                else "The median over groups of similar patches.",
+                else "The typical values over groups of similar patches.",
                 spectrum,
             )
 
