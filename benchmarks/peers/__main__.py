@@ -91,7 +91,7 @@ def main() -> None:
             other = theirs(python, peer, case)
             cells = [f"{case.psnr(z).mean():.2f} dB, {t:.2f} s" for z, t in (other, *mine)]
             wins = f"{np.sum(case.psnr(other[0]) > case.psnr(mine[1][0]))} of {len(case.noisy)}"
-            print("", case.name, peer, *cells, wins, "", sep=" | ", flush=True)
+            print("|", " | ".join([case.name, peer, *cells, wins]), "|", flush=True)
             if case.name in PICTURED and peer == case.peers[0]:
                 pictured.append((case, other[0], mine[1][0]))
     draw(pictured, arguments.picture)

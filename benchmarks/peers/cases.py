@@ -1,4 +1,4 @@
-"""Noisy images with a known truth. None of them was used to choose a setting."""
+"""Noisy images with a known truth. None of them was used to choose a denoising setting."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
