@@ -64,7 +64,7 @@ def first_pilot(
     data: Array,
     variance: Array | None,
     guide: Array,
-    recipe: Recipe,
+    grouping: Grouping,
     frame: Frame,
     shrinker: str = "weights",
 ) -> Steps[Array]:
@@ -72,7 +72,7 @@ def first_pilot(
 
     No variance means 1.
     """
-    groups = frame.groups(blurred(guide, recipe.blur), recipe.pilot)
+    groups = frame.groups(guide, grouping)
     deviations = None
     if variance is not None:
         deviations = np.sqrt(patch_means(variance.mean(axis=2), groups.patch))
@@ -111,41 +111,32 @@ def descend(
     recipe : Recipe
     frame : Frame
     """
+
+    def once(descent: Descent, pilot: Array) -> Steps[Array]:
+        current, estimate, count, target = data, pilot, len(descent), 1.0
+        for k, grouping in enumerate(descent):
+            guide = pilot + (_LATER_GUIDE if k else _FIRST_GUIDE) * (current - pilot)
+            groups = frame.groups(guide_of(guide), grouping, k)
+            variance = variance_at(pilot)
+            share = _noise_share(data - current, variance, target, frame.valid) if k else 1
+            strength = frame.excess * (_LAST_STRENGTH if 0 < k == count - 1 else 1)
+            variance = variance * share**2 * strength
+            removed = groups.removed_by_ridge(
+                pilot, current, variance, frame.correlation, grouping.across_patches
+            )
+            estimate = current - (yield from portion(removed, k / count, (k + 1) / count))
+            if recipe.specks_below:
+                low = estimate < recipe.specks_below
+                estimate = np.where(low, _without_specks(estimate), estimate)
+            target = _FIRST_SHARE * (1 - (k + 1) / count)
+            current = estimate + target / share * (current - estimate)
+            pilot = estimate + _MOMENTUM * (estimate - pilot) if k else estimate
+        return estimate
+
     total, count = np.zeros_like(data), len(recipe.descents)
     for i, descent in enumerate(recipe.descents):
-        steps = _descend_once(data, pilot, variance_at, guide_of, recipe, descent, frame)
-        total += yield from portion(steps, i / count, (i + 1) / count)
+        total += yield from portion(once(descent, pilot), i / count, (i + 1) / count)
     return total / count
-
-
-def _descend_once(
-    data: Array,
-    pilot: Array,
-    variance_at: Callable[[Array], Array],
-    guide_of: Callable[[Array], Array],
-    recipe: Recipe,
-    descent: Descent,
-    frame: Frame,
-) -> Steps[Array]:
-    current, estimate, count, target = data, pilot, len(descent), 1.0
-    for k, grouping in enumerate(descent):
-        guide = pilot + (_LATER_GUIDE if k else _FIRST_GUIDE) * (current - pilot)
-        groups = frame.groups(guide_of(guide), grouping, k)
-        variance = variance_at(pilot)
-        share = _noise_share(data - current, variance, target, frame.valid) if k else 1
-        strength = frame.excess * (_LAST_STRENGTH if 0 < k == count - 1 else 1)
-        variance = variance * share**2 * strength
-        removed = groups.removed_by_ridge(
-            pilot, current, variance, frame.correlation, grouping.across_patches
-        )
-        estimate = current - (yield from portion(removed, k / count, (k + 1) / count))
-        if recipe.specks_below:
-            low = estimate < recipe.specks_below
-            estimate = np.where(low, _without_specks(estimate), estimate)
-        target = _FIRST_SHARE * (1 - (k + 1) / count)
-        current = estimate + target / share * (current - estimate)
-        pilot = estimate + _MOMENTUM * (estimate - pilot) if k else estimate
-    return estimate
 
 
 def _without_specks(image: Array) -> Array:

@@ -128,13 +128,14 @@ def _denoise(
         recipe = cube_recipe(len(part), options)
         noisy, rough = data[..., part], variances.rough if variances else None
         pilot = yield from portion(
-            first_pilot(noisy, rough, guide_of(noisy), recipe, frame), 0, 0.3
+            first_pilot(noisy, rough, guide_of(noisy), recipe.pilot, frame), 0, 0.3
         )
         if options.shrinker == "weights":
             steps = descend(noisy, pilot, variance_at, guide_of, recipe, frame)
         else:
-            plain = replace(recipe, pilot=recipe.plain)
-            steps = first_pilot(noisy, rough, guide_of(pilot), plain, frame, options.shrinker)
+            steps = first_pilot(
+                noisy, rough, guide_of(pilot), recipe.plain, frame, options.shrinker
+            )
         return (yield from portion(steps, 0.3, 1))
 
     result, parts = images.copy(), cube_parts(data.shape[2])

@@ -96,24 +96,19 @@ class PatchGroups:
             -(-len(references) // _BATCH), min(_FEWEST_BATCHES, len(references) // _LEAST), 1
         )
         self._references = np.array_split(references.astype(np.int32), count)
-        self._found: dict[int, Array] = {}
 
     def __len__(self) -> int:
         return len(self._references)
 
     def batch(self, i: int) -> Array:
-        """Return the (group, member, 2) corners of one batch, matching it on first use."""
-        if i not in self._found:
-            references = self._references[i]
-            groups = np.empty((len(references), self.members, 2), np.int32)
-            ranks = _ranks(self._search)
-            distances = buffer(ranks.size)
-            scratch = distances, distances.view(np.int32), np.empty(ranks.size + 1, np.int32)
-            matching.match(
-                self._guide, self._penalty, references, self.patch, ranks, *scratch, groups
-            )
-            self._found[i] = groups
-        return self._found[i]
+        """Match one batch, and return its (group, member, 2) corners."""
+        references = self._references[i]
+        groups = np.empty((len(references), self.members, 2), np.int32)
+        ranks = _ranks(self._search)
+        distances = buffer(ranks.size)
+        scratch = distances, distances.view(np.int32), np.empty(ranks.size + 1, np.int32)
+        matching.match(self._guide, self._penalty, references, self.patch, ranks, *scratch, groups)
+        return groups
 
     def stack(self, image: Array, groups: Array) -> Array:
         """Return the patches of a `buffer` image as (group, member, pixel padded with zeros)."""

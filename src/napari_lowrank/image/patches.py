@@ -5,7 +5,7 @@ import numpy as np
 from napari_lowrank._progress import Steps, portion
 from napari_lowrank._typing import Array, Mask
 from napari_lowrank.image.coarse import Bins
-from napari_lowrank.image.descent import Frame, descend, first_pilot
+from napari_lowrank.image.descent import Frame, blurred, descend, first_pilot
 from napari_lowrank.image.domains import Domain, domain_for
 from napari_lowrank.image.flux import glare, with_contrast, with_flux
 from napari_lowrank.image.grouping import PatchGroups
@@ -31,8 +31,9 @@ def denoise_image(
     data = image[..., None] if valid is None else fill_pixels(image[..., None], valid)
     frame = Frame(origin, valid, noise._correlation)
     if method != Method():
-        stable = domain_for(noise)(data, noise).stable()
-        pilot = yield from portion(first_pilot(stable, None, stable, recipe, frame), 0, 0.2)
+        pilot = yield from portion(
+            _stable_pilot(domain_for(noise)(data, noise), recipe, frame), 0, 0.2
+        )
         groups = frame.groups(pilot, recipe.plain)
         estimate = yield from portion(_shrink_groups(data, groups, noise, method), 0.2, 1)
         return estimate[..., 0]
@@ -50,14 +51,18 @@ def denoise_image(
     return np.where(kept, data, estimate)[..., 0]
 
 
+def _stable_pilot(domain: Domain, recipe: Recipe, frame: Frame) -> Steps[Array]:
+    stable = domain.stable()
+    return first_pilot(stable, None, blurred(stable, recipe.blur), recipe.pilot, frame)
+
+
 def _estimate(domain: Domain, recipe: Recipe, frame: Frame) -> Steps[Array]:
     """Make a pilot and descend from it. Both lean on the estimate at half the resolution."""
     bins, coarse, start = Bins(domain.data.shape, frame.origin), None, 0.0
     if recipe.coarse and min(domain.data.shape[:2]) >= 2 * SMALLEST_SIDE:
         start = 0.2
         coarse = yield from portion(_binned_estimate(domain, bins, recipe.coarse, frame), 0, start)
-    stable = domain.stable()
-    steps = first_pilot(stable, None, stable, recipe, frame)
+    steps = _stable_pilot(domain, recipe, frame)
     pilot = domain.to_linear((yield from portion(steps, start, start + 0.2)))
     if coarse is not None:
         pulled = bins.pulled(domain.to_working(pilot), coarse, _PILOT_PULL, domain.multiplicative)
