@@ -89,6 +89,9 @@ def test_header_offset(scene, cube):
         codecs.BOM_UTF8 + HEADER.encode(),
         HEADER.replace("\n", "\r\n"),
         HEADER.replace("\n", "\r"),
+        HEADER.replace("= 7", '= "7"').replace("bip", "'bip'").replace("µm", '"µm"'),
+        HEADER.replace("= 7", "= 7  # columns").replace("µm", "µm # not nm"),
+        HEADER.encode().replace("µm".encode(), "µm".encode() + " ; at 20 °C".encode("latin-1")),
     ],
     ids=[
         "case",
@@ -102,6 +105,9 @@ def test_header_offset(scene, cube):
         "bom",
         "crlf",
         "cr",
+        "quotes",
+        "hash",
+        "mixed-line",
     ],
 )
 def test_untidy_header_reads_as_the_clean_one(scene, cube, header):

@@ -10,20 +10,15 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 _LARGEST = 16 * 2**20
+# What is not UTF-8 is taken for cp1252, a superset of printable Latin-1.
+_STRAY_BYTES = {0xDC00 + n: bytes([n]).decode("cp1252", errors="replace") for n in range(128, 256)}
 
 
 def _decode(raw: bytes) -> str:
     if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return raw.decode("utf-16", errors="replace")
-    # Line by line, as a header that several programs have edited can mix encodings.
-    return "".join(map(_decode_line, raw.removeprefix(codecs.BOM_UTF8).splitlines(keepends=True)))
-
-
-def _decode_line(raw: bytes) -> str:
-    try:
-        return raw.decode("utf-8")
-    except UnicodeDecodeError:
-        return raw.decode("cp1252", errors="replace")  # A superset of printable Latin-1.
+    # A header that several programs have edited can mix encodings, even within a line.
+    return raw.decode("utf-8-sig", errors="surrogateescape").translate(_STRAY_BYTES)
 
 
 def is_header(path: Path) -> bool:
@@ -71,7 +66,7 @@ class Header:
                 self.fields[name] = value
 
     def text(self, name: str) -> str | None:
-        """Return a field without its braces, or None if the header lacks it."""
+        """Return a field without its braces, quotes or comment, or None if the header lacks it."""
         if name in self._conflicts:
             raise ValueError(
                 f"{self.path} gives {name!r} twice, as {self._conflicts[name][:40]} and as "
@@ -79,7 +74,9 @@ class Header:
             )
         if (value := self.fields.get(name)) is None:
             return None
-        return value[1:-1].strip() if value.startswith("{") else value.partition(";")[0].strip()
+        if value.startswith("{"):
+            return value[1:-1].strip()
+        return re.sub(r"""^(["'])(.*)\1$""", r"\2", re.split(r";|\s#", value)[0].strip())
 
     def items(self, name: str) -> list[str]:
         """Return the entries of a list, less the empty ones that stray commas leave."""
