@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_lowrank._typing import Array, Mask
-from napari_lowrank.noise.curve import LAW_TOLERANCE, Curve
+from napari_lowrank.noise.curve import Curve
 
 FEWEST_BANDS = 3
 MANY_BANDS = 8  # with fewer, scene and noise are often not told apart
@@ -215,5 +215,4 @@ def band_curve(noise: BandNoise, floor: float | None) -> Curve:
     count, level = count[keep], level[keep]
     mean, variance = level.sum(axis=1) / count, variance[keep] / count
     square = np.maximum(np.square(level).sum(axis=1) / count - variance, mean**2)
-    error = np.sqrt(2 / count + LAW_TOLERANCE**2)
-    return Curve(bands[np.nonzero(keep)[0]], mean, square, variance, error)
+    return Curve(bands[np.nonzero(keep)[0]], mean, square, variance, np.sqrt(2 / count))

@@ -11,7 +11,7 @@ from functools import cache, cached_property
 import numpy as np
 
 from napari_lowrank._typing import Array, Mask
-from napari_lowrank.noise.curve import LAW_TOLERANCE, Curve
+from napari_lowrank.noise.curve import Curve
 from napari_lowrank.noise.sampling import occupied, windows
 
 FEWEST_VALUES = 16
@@ -151,14 +151,15 @@ def flat_blocks(blocks: Blocks, ranges: int) -> tuple[Array, Mask]:
     return cell, flattest | (blocks.coarse <= 1.25 * floor[cell])
 
 
-def _scan_loss(blocks: Blocks, flat: Mask, variance: Array, used: Mask) -> float:
-    """Return the share of the noise's variance that the `used` frequencies show.
+def scan_spectrum(blocks: Blocks, flat: Mask, variance: Array) -> Array:
+    """Return the noise's power at each frequency, over its variance.
 
     A scanning detector smears each pixel slightly into the next, so the noise's power falls as
     ``1 + 2 * correlation * cos(frequency)`` along x. Unlike most texture, it does not along y.
     """
+    white = np.ones(len(blocks.frequency))
     if blocks.shape != (8, 8):
-        return 1.0
+        return white
     along_y, along_x = np.cos(np.pi / 8 * np.indices(blocks.shape).reshape(2, -1))
     contrast = (along_x - along_y) * (blocks.frequency > 0.5)
     each = (blocks.power @ contrast / variance)[flat] / (contrast @ contrast)
@@ -166,9 +167,10 @@ def _scan_loss(blocks: Blocks, flat: Mask, variance: Array, used: Mask) -> float
     error = each.std() / np.sqrt(max(len(each) * min(1.5 * blocks.independent, 1), 1))
     grain = np.median((blocks.coarse / variance)[flat])
     if not 3 * error < correlation < 0.3 or len(each) < 100 or grain > 1.15 + 2 * correlation:
-        return 1.0
-    slope = 2 * correlation * along_x[used].mean()
-    return float(1 / (1 - slope))  # The correlation was measured against the lowered variance.
+        return white
+    # The correlation was measured against the lowered variance of the fine detail.
+    correlation /= 1 - 2 * correlation * along_x[blocks.frequency > 0.5].mean()
+    return np.asarray(1 + 2 * correlation * along_x)
 
 
 def measure_curve(blocks: Blocks, ranges: int = 16, *, scanned: bool = True) -> Curve:
@@ -195,8 +197,8 @@ def measure_curve(blocks: Blocks, ranges: int = 16, *, scanned: bool = True) -> 
     detail = np.maximum(mean(blocks.coarse) / variance - 1, 0)
     # Correlated noise raises the coarse power everywhere. Only the excess counts against a cell.
     detail = np.log((1 + detail) / (1 + 0.8 * np.quantile(detail, 0.1)))
-    error = np.sqrt(2 / (independent * used.sum()) + LAW_TOLERANCE**2 + (0.25 * detail) ** 2)
+    error = np.sqrt(2 / (independent * used.sum()) + (0.25 * detail) ** 2)
     if scanned:
-        variance = variance / _scan_loss(blocks, flat, variance[cell], used)
+        variance = variance / scan_spectrum(blocks, flat, mean(blocks.fine)[cell])[used].mean()
     band = np.rint(mean(blocks.band)).astype(int)
     return Curve(band, mean(blocks.level), mean(blocks.level**2), variance, error)

@@ -4,7 +4,7 @@ import numpy as np
 
 from napari_lowrank._typing import Array
 from napari_lowrank.noise.blocks import flat_blocks
-from napari_lowrank.noise.curve import PARAMETER_COST, Curve, Fit, fit_scale, misfit
+from napari_lowrank.noise.curve import PARAMETER_COST, Curve, Fit, fit_scale, misfit, tightened
 from napari_lowrank.noise.evidence import NEGLIGIBLE_SHARE, Evidence
 from napari_lowrank.noise.models import Poisson
 from napari_lowrank.noise.sampling import choose, occupied, windows
@@ -95,8 +95,8 @@ def _proportional(curve: Curve, origin: float) -> Fit | None:
     return fit_scale(curve, np.maximum(above, 1e-3 * above.max())[None])[1]
 
 
-def _line(curve: Curve) -> tuple[float, float, Fit]:
-    """Fit ``gain * (level - origin)``. The origin stays at zero unless the data disagree."""
+def _free_line(curve: Curve) -> tuple[float, Fit]:
+    """Fit ``gain * (level - origin)``, and return the origin with the fit."""
     lowest = curve.level.min()
     reach = np.ptp(curve.level) or np.sqrt(curve.variance.mean())
     margins = reach * np.geomspace(1e-4, 30, 16)
@@ -104,7 +104,23 @@ def _line(curve: Curve) -> tuple[float, float, Fit]:
         best, fit = fit_scale(curve, curve.level - lowest + margins[:, None])
         origin = lowest - margins[best]
         margins = margins[best] * np.geomspace(0.5, 2, 17)
-    fit = Fit(fit.predicted, fit.cost + PARAMETER_COST)
+    return float(origin), fit
+
+
+def _gain_error(curve: Curve, origin: float) -> float:
+    """Return the relative standard error of the slope of a line with a free origin."""
+    above = curve.level - origin
+    weight = (curve.error * above) ** -2.0
+    spread = weight @ np.square(above - np.average(above, weights=weight))
+    return float(max(spread, 1e-12) ** -0.5)
+
+
+def _line(curve: Curve) -> tuple[float, float, Fit]:
+    """Return gain, origin and their fit. The origin stays at zero unless the data disagree."""
+    origin, fit = _free_line(curve)
+    # An origin that the data fix only loosely is a small price.
+    price = np.clip(2 * np.log(0.5 / _gain_error(curve, origin)), 1, PARAMETER_COST)
+    fit = Fit(fit.predicted, fit.cost + price)
     through_zero = _proportional(curve, 0)
     if through_zero is not None and through_zero.cost <= fit.cost:
         origin, fit = 0.0, through_zero
@@ -114,7 +130,11 @@ def _line(curve: Curve) -> tuple[float, float, Fit]:
 
 def law(evidence: Evidence) -> Fit:
     """Fit a variance that grows linearly with the level."""
-    return _line(evidence.curve)[2]
+    _, origin, fit = _line(evidence.curve)
+    # Texture that favours bright areas can mimic a slight rise, or one that is mostly read noise.
+    slight = fit.predicted.max() < 1.5 * fit.predicted.min()
+    slight |= 0 < evidence.curve.level.max() < -2 * origin
+    return Fit(fit.predicted, fit.cost + 3 * PARAMETER_COST * slight)
 
 
 def _step_as_gain(evidence: Evidence) -> float | None:
@@ -123,8 +143,7 @@ def _step_as_gain(evidence: Evidence) -> float | None:
     fit = _proportional(curve, 0) if step else None
     if step is None or fit is None or misfit(curve, fit) > 1.05:
         return None
-    # Texture can only raise the measured gain.
-    return step if 0.92 < fit.predicted.max() / curve.level.max() / step < 1.15 else None
+    return step if 0.85 < fit.predicted.max() / curve.level.max() / step < 1.15 else None
 
 
 def _read_variance(evidence: Evidence, gain: float, origin: float) -> float:
@@ -155,6 +174,7 @@ def estimate(evidence: Evidence, model: Poisson) -> Poisson:
         offset = min(lowest, 0) if offset is None else offset
         return Poisson(NEGLIGIBLE_SHARE * evidence.span, offset, read_noise)
     curve = evidence.curve
+    curve = tightened(curve, _free_line(curve)[1])
     gain, origin, _ = _line(curve)
     if offset is not None and (read_noise is not None or offset < origin):
         gain = _gain_given(curve, offset, read_noise or 0.0, gain)

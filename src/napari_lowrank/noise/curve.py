@@ -1,6 +1,7 @@
 """Noise variance measured against level, and robust fits of a law to it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -20,11 +21,18 @@ class Curve:
     level: Array
     square: Array  # the mean squared level
     variance: Array
-    error: Array  # the relative standard error of `variance`
+    chance: Array  # the relative standard error of `variance` as a measurement
+    leeway: float = LAW_TOLERANCE  # how far, beyond that, it may stray from a true law
+
+    @cached_property
+    def error(self) -> Array:
+        """The relative standard error of `variance` about a true law."""
+        return np.hypot(self.chance, self.leeway)
 
     def where(self, keep: Mask) -> "Curve":
         """Return the marked entries."""
-        return Curve(**{name: values[keep] for name, values in vars(self).items()})
+        names = "band", "level", "square", "variance", "chance"
+        return Curve(**{name: getattr(self, name)[keep] for name in names}, leeway=self.leeway)
 
 
 @dataclass(frozen=True)
@@ -73,3 +81,13 @@ def misfit(curve: Curve, fit: Fit) -> float:
     """Return the factor by which a quarter of the curve misses the law, beyond its errors."""
     miss = np.maximum(np.abs(np.log(curve.variance / fit.predicted)) - 2.5 * curve.error, 0)
     return float(np.exp(np.quantile(miss, 0.75)))
+
+
+def tightened(curve: Curve, fit: Fit) -> Curve:
+    """Return the curve with only as much leeway as its scatter about a law needs."""
+    miss = np.log(curve.variance / fit.predicted)
+    for share in (0.2, 0.4, 0.7):
+        tighter = replace(curve, leeway=share * curve.leeway)
+        if _loss(miss / tighter.error)[0].mean() < 1:
+            return tighter
+    return curve

@@ -23,6 +23,7 @@ from napari_lowrank.noise.curve import Curve, fit_bands, misfit
 from napari_lowrank.noise.joint import joint_curve
 from napari_lowrank.noise.logs import Logs
 from napari_lowrank.noise.sampling import choose, occupied, pick, some_values, spectra
+from napari_lowrank.noise.texture import curve_under_texture
 
 # Noise-free data is given this much noise: a sigma, as a share of its range, or where the noise
 # grows with the level, a variance as a share of the squared level.
@@ -236,8 +237,4 @@ class Evidence:
             blocks = self._usable(
                 cut_blocks(self.sample[:, live[choose(len(live), most)]], 8192) or blocks
             )
-        return (
-            measure_curve(blocks)
-            if blocks is not self.blocks and len(blocks.band)
-            else self.block_curve
-        )
+        return curve_under_texture(blocks if len(blocks.band) else self.blocks)

@@ -3,9 +3,8 @@
 import numpy as np
 
 from napari_lowrank._typing import Array
-from napari_lowrank.noise.blocks import Blocks, measure_curve
+from napari_lowrank.noise.blocks import measure_curve
 from napari_lowrank.noise.curve import (
-    LAW_TOLERANCE,
     PARAMETER_COST,
     Curve,
     Fit,
@@ -14,6 +13,7 @@ from napari_lowrank.noise.curve import (
 )
 from napari_lowrank.noise.evidence import NEGLIGIBLE, Evidence
 from napari_lowrank.noise.models import Gaussian
+from napari_lowrank.noise.texture import curve_under_texture
 
 
 def validate(evidence: Evidence, model: Gaussian) -> None:
@@ -52,12 +52,11 @@ def shrink(variance: Array, error: Array) -> Array:
     return np.exp(centre + share * (log - centre))
 
 
-def _from_blocks(blocks: Blocks, by_level: Curve, bands: int) -> tuple[Array, Array]:
-    """Return each band's variance and its relative error, from that band alone."""
+def _alone(curve: Curve, by_level: Curve, bands: int) -> tuple[Array, Array]:
+    """Return each band's variance and its relative error, from one entry a band."""
     variance, error = np.full((2, bands), np.nan)
-    curve = measure_curve(blocks, ranges=1)
     variance[curve.band] = curve.variance
-    error[curve.band] = np.sqrt(np.minimum(curve.error**2 - LAW_TOLERANCE**2, curve.error))
+    error[curve.band] = np.minimum(curve.chance, np.sqrt(curve.chance))
     # Where the noise grows with the level, the flattest blocks are just the darkest. Sigma
     # should then be that of a typical level.
     typical = np.zeros(bands)
@@ -67,7 +66,7 @@ def _from_blocks(blocks: Blocks, by_level: Curve, bands: int) -> tuple[Array, Ar
 
 def _from_curve(curve: Curve, bands: int) -> tuple[Array, Array]:
     """Return each band's mean variance over its levels, and its relative error."""
-    weight = 1 / (curve.error**2 - LAW_TOLERANCE**2)
+    weight = curve.chance**-2.0
     total = np.bincount(curve.band, weight, bands)
     total[total == 0] = np.nan
     return np.bincount(curve.band, weight * curve.variance, bands) / total, total**-0.5
@@ -81,9 +80,9 @@ def _per_band(evidence: Evidence) -> tuple[Array, Array]:
         shared, shared_error = across.variance, across.error
     else:
         blocks = evidence.band_blocks
-        by_level = evidence.block_curve if blocks is evidence.blocks else measure_curve(blocks)
-        return _from_blocks(blocks, by_level, evidence.bands)
-    alone, alone_error = _from_blocks(evidence.blocks, evidence.block_curve, evidence.bands)
+        return _alone(curve_under_texture(blocks, 1), curve_under_texture(blocks), evidence.bands)
+    flat = measure_curve(evidence.blocks, 1)
+    alone, alone_error = _alone(flat, evidence.block_curve, evidence.bands)
     # A feature seen in one band only looks like noise to the others, but not within that band.
     error = np.sqrt(alone_error**2 + np.minimum(shared_error, 0.05) ** 2)
     margin = np.where(shared_error > np.maximum(alone_error, 0.15), 1, 1.05 + 5 * error)

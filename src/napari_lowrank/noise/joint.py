@@ -9,7 +9,7 @@ import numpy as np
 
 from napari_lowrank._typing import Array
 from napari_lowrank.noise.blocks import Blocks
-from napari_lowrank.noise.curve import LAW_TOLERANCE, Curve
+from napari_lowrank.noise.curve import Curve
 from napari_lowrank.noise.sampling import occupied, windows
 
 MOST_BANDS = 24  # more explain each other well enough, and at less cost
@@ -94,5 +94,4 @@ def joint_curve(sample: Array, alone: Curve, clips: list[float]) -> Curve | None
 
     weight = np.diagonal(projectors, axis1=1, axis2=2) + 1e-9
     mean, square = (total(weight * level**power) / total(weight) for power in (1, 2))
-    error = np.sqrt(2 * np.diag(inverse) / independent + LAW_TOLERANCE**2)
-    return Curve(band, mean, square, variance, error)
+    return Curve(band, mean, square, variance, np.sqrt(2 * np.diag(inverse) / independent))

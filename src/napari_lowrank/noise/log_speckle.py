@@ -11,6 +11,7 @@ import numpy as np
 from napari_lowrank._typing import Array
 from napari_lowrank.noise.blocks import Blocks, cosines, measure_curve
 from napari_lowrank.noise.models import Gamma
+from napari_lowrank.noise.texture import curve_under_texture
 
 # Natural-log intensity per unit of the logarithm of the stored value (of the value, for dB).
 _EXPONENT = {"intensity": 1.0, "amplitude": 2.0, "db": np.log(10) / 10}
@@ -85,13 +86,19 @@ def _fit_spectrum(blocks: Blocks, along_y: Array, along_x: Array, looks: float) 
     return _Spectrum(variance[best, slope], (along_y[y], along_x[x]), cost[best, slope])
 
 
+def _white_looks(blocks: Blocks, square: float) -> float:
+    """Return the looks of uncorrelated speckle, from logarithms whose unit squared is `square`."""
+    curve = curve_under_texture(blocks, ranges=1, scanned=False)
+    return _looks(float(np.average(curve.variance, weights=curve.error**-2)) * square)
+
+
 def measure_speckle(blocks: Blocks, model: Gamma) -> tuple[float, tuple[float, float]]:
     """Return the looks and the correlation that flat blocks of the logarithm show."""
     curve = measure_curve(blocks, ranges=1, scanned=False)
     square = _EXPONENT[model.scale] ** 2
     white = _looks(float(np.average(curve.variance, weights=curve.error**-2)) * square)
     if model.correlation == (0, 0) or blocks.values.shape[1] < 16:
-        return white, model._correlation
+        return _white_looks(blocks, square), model._correlation
     looks = white  # not the given looks: a wrong value would spoil the correlation too
     if model.correlation is not None:
         along_y, along_x = np.array(model.correlation)[:, None]
@@ -114,7 +121,7 @@ def measure_speckle(blocks: Blocks, model: Gamma) -> tuple[float, tuple[float, f
     # One correlated look is far more common than the 1.2 to 2 white looks that it resembles.
     needed = 2 if 0.8 < looks < 1.2 < white < 2 else 8
     if plain.cost - fit.cost < needed + unexplained or max(fit.correlation) < 0.1:
-        return white, (0.0, 0.0)
+        return _white_looks(blocks, square), (0.0, 0.0)
     y, x = (round(float(c), 2) if c >= 0.06 else 0.0 for c in fit.correlation)
     return looks, (y, x)
 
