@@ -2,9 +2,10 @@ import warnings
 
 import numpy as np
 import pytest
+from scipy import ndimage
 from skimage import data
 
-from napari_lowrank import DenoiseWarning, Gamma, Gaussian, Poisson
+from napari_lowrank import DenoiseWarning, Gamma, Gaussian, Poisson, denoise, estimate_noise
 from napari_lowrank.noise.estimate import fit_noise
 
 pytestmark = pytest.mark.filterwarnings("error::napari_lowrank.DenoiseWarning")
@@ -80,6 +81,21 @@ class TestEveryFamily:
 class TestGaussian:
     def test_one_image_gives_one_number(self, grey, rng):
         assert isinstance(fit(rng.normal(grey, 0.1)).sigma, float)
+
+    @pytest.mark.parametrize("exponent", [2.5, 3, 4])
+    def test_texture_that_leaves_no_block_flat(self, exponent, rng):
+        # A periodic random field whose power, at half the highest frequency, is twice the noise's.
+        frequency = np.hypot(*np.meshgrid(*[np.fft.fftfreq(256)] * 2)) / 0.354
+        amplitude = np.sqrt(2 * np.maximum(frequency, 0.05) ** -exponent)
+        scene = np.fft.ifft2(np.fft.fft2(rng.standard_normal((256, 256))) * amplitude).real
+        assert fit(rng.normal(scene, 1)).sigma == pytest.approx(1, rel=0.1)
+
+    def test_texture_in_the_bright_parts_only_is_not_photon_noise(self, rng):
+        assert_level(fit(rng.normal(data.coins() / 255, 0.05)), "gaussian")
+
+    def test_a_grating_is_neither_noise_nor_a_reason_to_find_less(self, grey, rng):
+        y, x = np.indices(grey.shape[1:])
+        assert_level(fit(rng.normal(grey + 0.2 * np.sin(1.3 * x + 0.7 * y), 0.05)), "gaussian")
 
     def test_a_large_offset_changes_nothing(self, scene, rng):
         noisy = rng.normal(scene, 0.05)
@@ -183,6 +199,12 @@ class TestSpeckle:
         assert model.scale == scale
         assert model.looks == pytest.approx(looks, rel=0.15)
 
+    @pytest.mark.parametrize("scale", ["intensity", "amplitude", "db"])
+    def test_scale_is_detected_in_small_images(self, scale, grey, rng):
+        scenes = grey.reshape(4, 64, 4, 64).swapaxes(1, 2).reshape(16, 64, 64)
+        noisy = Gamma(scale=scale)._from_working(speckled(scenes, 1, rng))
+        assert sum(fit(image, "gamma").scale == scale for image in noisy) >= 14
+
     def test_db_under_texture_that_the_bands_share(self, rng):
         scene = rng.normal(0, 3, (64, 64)) + rng.normal(-15, 2, (24, 1, 1))
         model = fit(scene + 10 * np.log10(rng.gamma(4, 1 / 4, scene.shape)))
@@ -236,6 +258,15 @@ class TestCounts:
         model = fit(noisy)
         predicted = model.gain**2 * model._variance(model._to_working(truth))
         assert predicted.mean() == pytest.approx(np.var(noisy - truth), rel=0.05)
+
+    @pytest.mark.parametrize("offset", [0, 100])
+    def test_gain_in_a_textured_scene_of_low_contrast(self, offset, rng):
+        gains = []
+        for _ in range(5):
+            texture = ndimage.gaussian_filter(rng.standard_normal((256, 256)), 2)
+            rate = 100 * np.exp(0.2 * texture / texture.std())
+            gains.append(fit(2 * rng.poisson(rate) + rng.normal(offset, 3, rate.shape)).gain)
+        np.testing.assert_allclose(gains, 2, rtol=0.1)
 
     def test_offset_and_read_noise_from_a_dark_background(self, grey, rng):
         model = fit(filmed(np.maximum(grey - 0.3, 0), rng))
@@ -297,6 +328,16 @@ class TestWarnings:
         scene = np.linspace(1, 2, 32 * 32).reshape(32, 32)
         with pytest.warns(DenoiseWarning, match="about equally well"):
             fit(rng.normal(scene, 0.25 * scene**0.6))
+
+    def test_a_gain_that_cannot_be_told_from_the_offset(self, rng):
+        rate = np.linspace(95, 105, 64) * np.ones((64, 1))
+        noisy = 2 * rng.poisson(rate) + rng.normal(100, 3, rate.shape)
+        with pytest.warns(DenoiseWarning, match=r"gain may be off.*offset=100"):
+            estimate_noise(noisy, "poisson")
+        # The advice works, and neither whole counts nor denoising call for a warning.
+        assert estimate_noise(noisy, Poisson(offset=100)).gain == pytest.approx(2, rel=0.1)
+        assert estimate_noise(rng.poisson(rate), "poisson") == Poisson(1)
+        assert np.std(denoise(noisy, "poisson", effort="fast").image - 2 * rate) < 5
 
     def test_positive_db_given_as_intensity(self, grey, rng):
         with pytest.warns(DenoiseWarning, match='scale="db"'):

@@ -129,7 +129,7 @@ def estimate_noise(
     Warns
     -----
     DenoiseWarning
-        If no family fits, or two fit equally well.
+        If no family fits, two fit equally well, or the gain cannot be told from the offset.
 
     Examples
     --------
@@ -139,4 +139,5 @@ def estimate_noise(
     Photon counts (Poisson), gain 1
     """
     options = Options(band_axis=band_axis, nodata=nodata)
-    return finish(survey(Source(image, options.band_axis, mask, options.nodata), family))[0]
+    source = Source(image, options.band_axis, mask, options.nodata)
+    return finish(survey(source, family, for_its_own_sake=True))[0]

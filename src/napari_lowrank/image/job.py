@@ -31,8 +31,10 @@ _COMPONENT_VALUES = 2**26
 _CHECKED_BLOCKS = 4
 
 
-def survey(source: Source, noise: NoiseModel | str) -> Steps[tuple[NoiseModel, Sample]]:
-    """Sample the whole image and complete the noise model from it."""
+def survey(
+    source: Source, noise: NoiseModel | str, *, for_its_own_sake: bool = False
+) -> Steps[tuple[NoiseModel, Sample]]:
+    """Sample the whole image and complete the noise model from it, as `fit_noise` does."""
     if source.is_complex:
         if noise in ("auto", "gamma"):
             noise = Gamma()
@@ -53,7 +55,7 @@ def survey(source: Source, noise: NoiseModel | str) -> Steps[tuple[NoiseModel, S
         )
     yield Progress(0.5, "Measuring the noise")
     with single_threaded_blas():
-        return fit_noise(sample.values, noise), sample
+        return fit_noise(sample.values, noise, for_its_own_sake=for_its_own_sake), sample
 
 
 def prepare(

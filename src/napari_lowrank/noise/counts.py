@@ -3,11 +3,15 @@
 import numpy as np
 
 from napari_lowrank._typing import Array
+from napari_lowrank._warnings import warn
 from napari_lowrank.noise.blocks import flat_blocks
-from napari_lowrank.noise.curve import PARAMETER_COST, Curve, Fit, fit_scale, misfit, tightened
+from napari_lowrank.noise.curve import PARAMETER_COST, Fit, misfit
 from napari_lowrank.noise.evidence import NEGLIGIBLE_SHARE, Evidence
-from napari_lowrank.noise.models import Poisson
+from napari_lowrank.noise.line import fit_known_line, fit_line, gain_given, through_zero
+from napari_lowrank.noise.models import NoiseModel, Poisson
 from napari_lowrank.noise.sampling import choose, occupied, windows
+
+_LOOSE = 0.15  # a gain's relative standard error, beyond which it is little more than a guess
 
 
 def validate(evidence: Evidence, model: Poisson) -> None:
@@ -87,60 +91,20 @@ def whole_counts(evidence: Evidence) -> Poisson | None:
     return None
 
 
-def _proportional(curve: Curve, origin: float) -> Fit | None:
-    """Fit a variance proportional to the level above `origin`."""
-    above = curve.level - origin
-    if np.mean(above > 0) < 0.9:
-        return None
-    return fit_scale(curve, np.maximum(above, 1e-3 * above.max())[None])[1]
-
-
-def _free_line(curve: Curve) -> tuple[float, Fit]:
-    """Fit ``gain * (level - origin)``, and return the origin with the fit."""
-    lowest = curve.level.min()
-    reach = np.ptp(curve.level) or np.sqrt(curve.variance.mean())
-    margins = reach * np.geomspace(1e-4, 30, 16)
-    for _ in range(2):
-        best, fit = fit_scale(curve, curve.level - lowest + margins[:, None])
-        origin = lowest - margins[best]
-        margins = margins[best] * np.geomspace(0.5, 2, 17)
-    return float(origin), fit
-
-
-def _gain_error(curve: Curve, origin: float) -> float:
-    """Return the relative standard error of the slope of a line with a free origin."""
-    above = curve.level - origin
-    weight = (curve.error * above) ** -2.0
-    spread = weight @ np.square(above - np.average(above, weights=weight))
-    return float(max(spread, 1e-12) ** -0.5)
-
-
-def _line(curve: Curve) -> tuple[float, float, Fit]:
-    """Return gain, origin and their fit. The origin stays at zero unless the data disagree."""
-    origin, fit = _free_line(curve)
-    # An origin that the data fix only loosely is a small price.
-    price = np.clip(2 * np.log(0.5 / _gain_error(curve, origin)), 1, PARAMETER_COST)
-    fit = Fit(fit.predicted, fit.cost + price)
-    through_zero = _proportional(curve, 0)
-    if through_zero is not None and through_zero.cost <= fit.cost:
-        origin, fit = 0.0, through_zero
-    top = np.argmax(curve.level)
-    return float(fit.predicted[top] / (curve.level[top] - origin)), float(origin), fit
-
-
 def law(evidence: Evidence) -> Fit:
     """Fit a variance that grows linearly with the level."""
-    _, origin, fit = _line(evidence.curve)
+    line = fit_line(evidence.curve)
+    fit = line.fit
     # Texture that favours bright areas can mimic a slight rise, or one that is mostly read noise.
     slight = fit.predicted.max() < 1.5 * fit.predicted.min()
-    slight |= 0 < evidence.curve.level.max() < -2 * origin
+    slight |= 0 < evidence.curve.level.max() < -2 * line.origin
     return Fit(fit.predicted, fit.cost + 3 * PARAMETER_COST * slight)
 
 
 def _step_as_gain(evidence: Evidence) -> float | None:
     """Return the step between values if one photon a step explains the measured variance."""
     curve, step = evidence.curve, _lattice(evidence.values)
-    fit = _proportional(curve, 0) if step else None
+    fit = through_zero(curve) if step else None
     if step is None or fit is None or misfit(curve, fit) > 1.05:
         return None
     return step if 0.85 < fit.predicted.max() / curve.level.max() / step < 1.15 else None
@@ -174,10 +138,10 @@ def estimate(evidence: Evidence, model: Poisson) -> Poisson:
         offset = min(lowest, 0) if offset is None else offset
         return Poisson(NEGLIGIBLE_SHARE * evidence.span, offset, read_noise)
     curve = evidence.curve
-    curve = tightened(curve, _free_line(curve)[1])
-    gain, origin, _ = _line(curve)
+    line = fit_known_line(curve)
+    gain, origin = line.gain, line.origin
     if offset is not None and (read_noise is not None or offset < origin):
-        gain = _gain_given(curve, offset, read_noise or 0.0, gain)
+        gain = gain_given(curve, offset, read_noise or 0.0, gain)
         return Poisson(gain, offset, read_noise)
     if offset is not None:
         read_variance = gain * (offset - origin)
@@ -197,10 +161,15 @@ def estimate(evidence: Evidence, model: Poisson) -> Poisson:
     return Poisson(gain, offset, np.sqrt(read_variance) if read_noise is None else read_noise)
 
 
-def _gain_given(curve: Curve, offset: float, read_noise: float, gain: float) -> float:
-    """Refit the gain with the offset and the read noise held."""
-    above = np.maximum(curve.level - offset, 1e-6 * np.abs(curve.level - offset).max())
-    for _ in range(12):
-        shape = gain * above + read_noise**2
-        gain *= float(fit_scale(curve, shape[None])[1].predicted[0] / shape[0])
-    return gain
+def warn_of_loose_gain(evidence: Evidence, model: NoiseModel) -> None:
+    """Say so if a gain found without a known offset is one of many that fit equally well."""
+    if evidence.noise_free or model in (whole_counts(evidence), Poisson(_step_as_gain(evidence))):
+        return
+    if (error := fit_known_line(evidence.curve).gain_error) < _LOOSE:
+        return
+    amount = f"about {error:.0%}" if error < 0.5 else "a factor of 2 or more"
+    warn(
+        f"The gain may be off by {amount}: the image has too narrow a range of levels to tell it "
+        "from the offset. The variance at those levels is still right, so denoising does not "
+        "suffer. To measure the gain, give the dark level, as in Poisson(offset=100)."
+    )

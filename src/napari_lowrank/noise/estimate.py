@@ -9,7 +9,7 @@ from napari_lowrank.noise import counts, gaussian, speckle
 from napari_lowrank.noise.blocks import FEWEST_VALUES
 from napari_lowrank.noise.curve import PARAMETER_COST, misfit
 from napari_lowrank.noise.evidence import Evidence
-from napari_lowrank.noise.models import MODELS, Gamma, NoiseModel
+from napari_lowrank.noise.models import MODELS, Gamma, NoiseModel, Poisson
 
 # Each module has `validate`, `law` and `estimate`. The simplest family comes first.
 _FAMILIES = {"gaussian": gaussian, "gamma": speckle, "poisson": counts}
@@ -17,7 +17,9 @@ _FAMILIES = {"gaussian": gaussian, "gamma": speckle, "poisson": counts}
 _HANDICAP = {"gaussian": 0.0, "gamma": PARAMETER_COST / 2, "poisson": PARAMETER_COST}
 
 
-def fit_noise(sample: Array, noise: str | NoiseModel) -> NoiseModel:
+def fit_noise(
+    sample: Array, noise: str | NoiseModel, *, for_its_own_sake: bool = False
+) -> NoiseModel:
     """Complete a noise model from the data, and check the data against it.
 
     Parameters
@@ -26,6 +28,8 @@ def fit_noise(sample: Array, noise: str | NoiseModel) -> NoiseModel:
         Floats of shape (blocks, bands, y, x) in the input's units, NaN where invalid.
     noise : str or NoiseModel
         "auto", a family's name, or a model whose missing fields are to be measured.
+    for_its_own_sake : bool
+        Also warn of doubts about the levels that make no difference to denoising.
 
     Returns
     -------
@@ -60,7 +64,12 @@ def fit_noise(sample: Array, noise: str | NoiseModel) -> NoiseModel:
                 Gamma(scale=speckle.detect_scale(evidence)) if noise == "gamma" else MODELS[noise]()
             )
             _FAMILIES[noise.family].validate(evidence, noise)
-        return noise if noise._complete else _FAMILIES[noise.family].estimate(evidence, noise)
+        if noise._complete:
+            return noise
+        found = _FAMILIES[noise.family].estimate(evidence, noise)
+        if for_its_own_sake and isinstance(noise, Poisson) and noise.offset is None:
+            counts.warn_of_loose_gain(evidence, found)
+        return found
 
 
 def _choose(evidence: Evidence) -> str | NoiseModel:

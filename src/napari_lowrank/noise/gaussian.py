@@ -76,16 +76,18 @@ def _per_band(evidence: Evidence) -> tuple[Array, Array]:
     """Return each band's variance and its relative error, NaN for a dead band."""
     if (curve := evidence.joint_curve) is not None:
         shared, shared_error = _from_curve(curve, evidence.bands)
+        # A few bands leave some texture unexplained, which a band's own spectrum can show.
+        own, caution = curve_under_texture(evidence.blocks, 1), 1
     elif (across := evidence.across_bands) is not None:
         shared, shared_error = across.variance, across.error
+        own, caution = measure_curve(evidence.blocks, 1), 5
     else:
         blocks = evidence.band_blocks
         return _alone(curve_under_texture(blocks, 1), curve_under_texture(blocks), evidence.bands)
-    flat = measure_curve(evidence.blocks, 1)
-    alone, alone_error = _alone(flat, evidence.block_curve, evidence.bands)
+    alone, alone_error = _alone(own, evidence.block_curve, evidence.bands)
     # A feature seen in one band only looks like noise to the others, but not within that band.
     error = np.sqrt(alone_error**2 + np.minimum(shared_error, 0.05) ** 2)
-    margin = np.where(shared_error > np.maximum(alone_error, 0.15), 1, 1.05 + 5 * error)
+    margin = np.where(shared_error > np.maximum(alone_error, 0.15), 1, 1.05 + caution * error)
     use_alone = np.isnan(shared) | (shared > alone * margin)
     return np.where(use_alone, alone, shared), np.where(use_alone, alone_error, shared_error)
 

@@ -100,7 +100,7 @@ def is_db(evidence: Evidence) -> bool:
     ratio, error = skew_evidence(logs.blocks, "db")
     if ratio <= 0.6 and logs.textured and logs.contrasts is not None:
         ratio, error = np.sqrt(6) * np.array(skew_evidence(logs.contrasts, "db"))
-    return bool(max(0.6, 4 * error) < ratio < 1.5 + 2 * error)
+    return bool(max(0.6, 3 * error) < ratio < 1.5 + 2 * error)
 
 
 def _speckle_repeats(evidence: Evidence, logs: Logs) -> bool:
@@ -129,7 +129,7 @@ def detect_scale(evidence: Evidence) -> str:
             blocks, (ratio, error) = logs.contrasts, cancelled
     if ratio > 1.3:  # the fine detail of correlated speckle is also more skewed than white
         ratio /= 1 + 0.4 * sum(measure_speckle(blocks, Gamma())[1])
-    return "amplitude" if ratio > max(1.3, 1 + 3 * error) else "intensity"
+    return "amplitude" if ratio > max(1.3, 1 + 1.75 * error) else "intensity"
 
 
 def estimate(evidence: Evidence, model: Gamma) -> Gamma:

@@ -44,11 +44,12 @@ def _fit_floor(power: Array, count: Array) -> tuple[float, Array]:
         floor = np.maximum(floor, _LEAST_FLOOR)
         texture = np.maximum(fp - f1 * floor, 0) / ff * fading
         scatter = 2 * np.square(floor + texture) / count + np.square(_STRAY * texture)
-        growth = 1 + np.square(power - floor - texture) / (8 * scatter)  # Student's t
-        weight = 1 / (scatter * growth)
-    cost = (8 * np.log(growth) + np.log(scatter)).sum(axis=(1, 2))
+        miss = np.square(power - floor - texture) / 8
+        weight = 1 / (scatter + miss)  # Student's t, with 8 degrees of freedom
+    common = np.exp(np.log(scatter).mean(axis=0))
+    cost = np.log1p(miss / common).sum(axis=(1, 2)) + 1e-12
     # No texture follows one fading exactly, so those that fit nearly as well have a say.
-    say = np.exp((cost.min() - cost) / 15)
+    say = (cost.min() / cost) ** 8
     return float(np.average(floor.ravel(), weights=say)), np.average(texture, 0, say)
 
 
