@@ -111,6 +111,10 @@ class Basis:
             )
         return coordinates
 
+    def predicted(self, centred: Array, valid: Mask) -> Array:
+        """Return centred columns as their valid entries predict them, without shrinking."""
+        return np.asarray(self.synthesis(np.ones(len(self.kept))) @ self.project(centred, valid))
+
     @cached_property
     def _priors(self) -> Array:
         """The signal's mean square along each kept vector, over the noise variance."""

@@ -10,6 +10,7 @@ from napari_lowrank._progress import Progress, Steps
 from napari_lowrank._threads import ordered_map, single_threaded_blas
 from napari_lowrank._typing import Array, Mask
 from napari_lowrank.image.basis import Basis, column_variances
+from napari_lowrank.image.domains import domain_for
 from napari_lowrank.image.source import Block
 from napari_lowrank.matrix.active_sets import bulk_edge
 from napari_lowrank.matrix.decomposition import gram_spectrum
@@ -17,7 +18,7 @@ from napari_lowrank.matrix.denoise import fit_rows
 from napari_lowrank.matrix.method import Method
 from napari_lowrank.matrix.spectrum import Spectrum
 from napari_lowrank.matrix.whitening import sinkhorn
-from napari_lowrank.noise.models import NoiseModel, Poisson
+from napari_lowrank.noise.models import NoiseModel
 
 _SMALL_SAMPLE = 2**18  # values
 _MOST_COLUMNS = 30_000  # for the methods that look at every entry
@@ -57,8 +58,7 @@ def _scaling(sample: Array, noise: NoiseModel) -> tuple[Basis, Array]:
     mean = np.where(known, small, 0).sum(axis=1) / np.maximum(known.sum(axis=1), 1)
     small = np.where(known, small, mean[:, None])
     middle, high = np.percentile(small, [50, 99], axis=1)
-    # In sparse counts even the 99th percentile is 0, and one photon is no spike.
-    level = np.maximum(high, 1) if isinstance(noise, Poisson) else high
+    level = np.maximum(high, domain_for(noise).least_spike)
     ceiling = level + 4 * (high - middle) + 12 * np.sqrt(noise._variance(level))
     small = np.minimum(small, ceiling[:, None])
     mean = small.mean(axis=1)
@@ -104,8 +104,7 @@ def _sums(values: Array, valid: Mask | None, basis: Basis, fill_gaps: bool) -> _
         columns, valid = columns[:, used], valid[:, used]
         if not valid.all():
             gaps = ~valid
-            rebuilt = basis.synthesis(np.ones(len(basis.kept))) @ basis.project(columns, valid)
-            columns = np.where(valid, columns, rebuilt)
+            columns = np.where(valid, columns, basis.predicted(columns, valid))
     counted = weighted = columns.shape[1]
     if noise._signal_dependent:
         total = columns.sum(axis=1, dtype=float)
@@ -230,8 +229,7 @@ def _fit_entries(sample: Array, basis: Basis, method: Method) -> Basis:
     """Fit the sample as `denoise_matrix` would."""
     valid = np.isfinite(sample)
     if not valid.all():
-        coordinates = basis.project(basis.centred(sample), valid)
-        rebuilt = basis.synthesis(np.ones(len(basis.kept))) @ coordinates + basis.centre[:, None]
+        rebuilt = basis.predicted(basis.centred(sample), valid) + basis.centre[:, None]
         sample = np.where(valid, sample, np.abs(rebuilt) if basis.noise._nonnegative else rebuilt)
     spectrum, vectors, row_scale = fit_rows(sample.astype(np.float64), basis.noise, method)
     if not method.whiten:  # eigen-images are denoised in units of the noise

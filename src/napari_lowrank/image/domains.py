@@ -6,12 +6,14 @@ the pilot, which wastes less of the information in low counts and strong speckle
 """
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import ndimage, special
 
 from napari_lowrank._typing import Array, Mask
+from napari_lowrank.image.flux import with_contrast, with_flux
 from napari_lowrank.noise.models import Gamma, Gaussian, NoiseModel, Poisson
 
 _SURPRISE = 6  # standard deviations: noise gets this far once in a billion values
@@ -21,6 +23,8 @@ class Domain(ABC):
     """The transforms for one (y, x, 1) image in working units, all of it finite."""
 
     multiplicative = False
+    least_spike = -np.inf  # no level below this is taken for a cosmic ray's
+    specks_below = 0.0  # below this level, a lone bright pixel in an estimate is noise
 
     def __init__(self, data: Array, noise: Any) -> None:
         self.data, self.noise = data, noise
@@ -49,6 +53,15 @@ class Domain(ABC):
     def stable_brightness(brightness: Array, deviation: Array) -> Array:
         """Return a cube's first eigen-image on a scale where its noise has variance 1."""
         return brightness / deviation
+
+    @staticmethod
+    def summed_noise(noise: Any, bands: int) -> NoiseModel | None:
+        """Return the noise of the sum over bands, if point targets are to be sought in it."""
+        return None
+
+    def quantitative(self, estimate: Array, counted: Mask) -> Array:
+        """Correct a final estimate so that it keeps the data's totals over the counted pixels."""
+        return with_flux(np.maximum(estimate, 0), self.data, counted)
 
     @abstractmethod
     def binned_noise(self) -> tuple[NoiseModel, int]:
@@ -99,6 +112,9 @@ class _Additive(Domain):
         self._sigma, self._level = float(np.ravel(noise.sigma)[0]), float(data.mean(dtype=float))
         self._scaled = self.from_working(data)
 
+    def quantitative(self, estimate: Array, counted: Mask) -> Array:
+        return estimate
+
     def binned_noise(self) -> tuple[NoiseModel, int]:
         return Gaussian(self._sigma / 2), 1
 
@@ -125,6 +141,9 @@ class _Additive(Domain):
 
 
 class _Counts(Domain):
+    least_spike = 1.0  # one photon, however sparse the rest
+    specks_below = 10.0
+
     @staticmethod
     def _variance_slope(mean: Array, noise: Any) -> float:
         return 1.0
@@ -182,6 +201,12 @@ class _Speckle(Domain):
         brightness = np.maximum(brightness, deviation)
         return np.log(brightness) * np.median(brightness / deviation)
 
+    @staticmethod
+    def summed_noise(noise: Any, bands: int) -> NoiseModel:
+        # The sum has the looks of all bands, less what their unevenness costs.
+        summed: Gamma = replace(noise, looks=noise.looks * bands / 2)
+        return summed
+
     def __init__(self, data: Array, noise: Any) -> None:
         super().__init__(data, noise)
         looks, power = noise.looks, self._POWER
@@ -195,6 +220,13 @@ class _Speckle(Domain):
         self._log_mean = float(special.digamma(looks) - np.log(looks))
         self._log_deviation = float(special.polygamma(1, looks)) ** 0.5
         self._floor = (0.03 * ndimage.minimum_filter(nearby, (5, 5, 1))) ** power
+
+    def quantitative(self, estimate: Array, counted: Mask) -> Array:
+        estimate = super().quantitative(estimate, counted)
+        if not any(self.noise._correlation):
+            return estimate
+        estimate = with_contrast(estimate, self.data, counted, self.noise.looks)
+        return with_flux(estimate, self.data, counted)
 
     def binned_noise(self) -> tuple[NoiseModel, int]:
         y, x = self.noise._correlation

@@ -1,7 +1,6 @@
 """Denoising a cube's eigen-images together, by patch groups."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -17,7 +16,6 @@ from napari_lowrank.image.recipes import cube_parts, cube_recipe
 from napari_lowrank.image.targets import without_targets
 from napari_lowrank.matrix.method import Method
 from napari_lowrank.matrix.shrinkers import white_weights
-from napari_lowrank.noise.models import Gamma
 
 _LEADERS = 3
 _BAND_BINS = 32
@@ -79,10 +77,8 @@ def denoise_eigenimages(
     counted = np.ones(images.shape[:2], bool) if valid is None else valid
     seen = images @ totals
     gain: Array | int = 1
-    if isinstance(noise, Gamma) and noise.looks:
+    if summed := domain_for(noise).summed_noise(noise, len(basis.vectors)):
         seen = np.maximum(seen if valid is None else fill_pixels(seen, valid), 0)
-        # The sum over bands has the looks of them all, less what their unevenness costs.
-        summed = replace(noise, looks=noise.looks * len(basis.vectors) / 2)
         counted = counted & ~without_targets(seen, summed)[1][..., 0]
         gain = glare(seen)
     some = None if counted.all() else counted

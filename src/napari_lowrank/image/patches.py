@@ -7,14 +7,14 @@ from napari_lowrank._typing import Array, Mask
 from napari_lowrank.image.coarse import Bins
 from napari_lowrank.image.descent import Frame, blurred, descend, first_pilot
 from napari_lowrank.image.domains import Domain, domain_for
-from napari_lowrank.image.flux import glare, with_contrast, with_flux
+from napari_lowrank.image.flux import glare
 from napari_lowrank.image.grouping import PatchGroups
 from napari_lowrank.image.missing import fill_pixels
 from napari_lowrank.image.recipes import SMALLEST_SIDE, Recipe
 from napari_lowrank.image.targets import without_targets
 from napari_lowrank.matrix.method import Method
 from napari_lowrank.matrix.stack import shrink_stack
-from napari_lowrank.noise.models import Gamma, NoiseModel
+from napari_lowrank.noise.models import NoiseModel
 
 _PILOT_PULL, _FINAL_PULL = 0.7, 0.5
 
@@ -42,12 +42,8 @@ def denoise_image(
     domain = domain_for(noise)(cleared, noise)
     estimate = yield from _estimate(domain, recipe, frame)
     kept = targets | domain.surprising(data, estimate, noise)
-    if noise._nonnegative:
-        counted = ~kept if valid is None else ~kept & valid[..., None]
-        estimate = with_flux(np.maximum(estimate, 0), data, counted)
-        if any(noise._correlation) and isinstance(noise, Gamma) and noise.looks:
-            estimate = with_contrast(estimate, data, counted, noise.looks)
-            estimate = with_flux(estimate, data, counted)
+    counted = ~kept if valid is None else ~kept & valid[..., None]
+    estimate = domain.quantitative(estimate, counted)
     return np.where(kept, data, estimate)[..., 0]
 
 

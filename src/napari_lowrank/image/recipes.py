@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from napari_lowrank._typing import Array
+from napari_lowrank.image.domains import domain_for
 from napari_lowrank.image.options import Options
 from napari_lowrank.noise.models import NoiseModel
 
 SMALLEST_SIDE = 8
 _MOST_TOGETHER = 14  # eigen-images
 _FAINT = 0.65  # signal-to-noise ratio
-_FEW_COUNTS = 10
 
 
 @dataclass(frozen=True)
@@ -143,7 +143,7 @@ def image_recipe(snr: float, noise: NoiseModel, options: Options, halvings: int 
             for steps in recipe.descents
         )
         recipe = replace(recipe, descents=descents)
-    specks = np.inf if snr < _FAINT else _FEW_COUNTS * (noise.family == "poisson")
+    specks = np.inf if snr < _FAINT else domain_for(noise).specks_below
     recipe = replace(recipe, blur=1.3 if early.across_patches else 0.0, specks_below=specks)
     if snr < _FAINT and halvings < (1 if options.effort == "fast" else 2):
         recipe = replace(recipe, coarse=image_recipe(2 * snr, noise, options, halvings + 1))
