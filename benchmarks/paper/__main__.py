@@ -1,4 +1,4 @@
-"""Rerun the paper's experiments: print their tables and draw the figures of docs/method.md.
+"""Rerun the paper's experiments: print their tables and draw the figures of docs/paper.md.
 
     python -m benchmarks.paper [EXPERIMENT ...] [--draws FACTOR] [--figures FOLDER]
 
