@@ -90,8 +90,12 @@ class TestGaussian:
         scene = np.fft.ifft2(np.fft.fft2(rng.standard_normal((256, 256))) * amplitude).real
         assert fit(rng.normal(scene, 1)).sigma == pytest.approx(1, rel=0.1)
 
-    def test_texture_in_the_bright_parts_only_is_not_photon_noise(self, rng):
-        assert_level(fit(rng.normal(data.coins() / 255, 0.05)), "gaussian")
+    @pytest.mark.parametrize("texture", [data.grass, data.gravel])
+    @pytest.mark.parametrize("sigma", [0.02, 0.05])
+    def test_texture_in_the_bright_parts_only_is_not_photon_noise(self, texture, sigma, rng):
+        water = np.linspace(0.1, 0.2, 256) * np.ones((128, 1))
+        scene = np.vstack([water, 0.2 + texture()[:128, :256] / 255])
+        assert_level(fit(rng.normal(scene, sigma)), "gaussian", sigma / 0.05)
 
     def test_a_grating_is_neither_noise_nor_a_reason_to_find_less(self, grey, rng):
         y, x = np.indices(grey.shape[1:])

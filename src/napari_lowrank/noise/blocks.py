@@ -173,6 +173,13 @@ def scan_spectrum(blocks: Blocks, flat: Mask, variance: Array) -> Array:
     return np.asarray(1 + 2 * correlation * along_x)
 
 
+def roughness(grain: Array) -> Array:
+    """Rate each cell's texture, from 0 up, by its flat blocks' coarse over fine power."""
+    excess = np.maximum(grain - 1, 0)
+    # Correlated noise raises the coarse power everywhere. Only the rest counts against a cell.
+    return np.log((1 + excess) / (1 + 0.8 * np.quantile(excess, 0.1)))
+
+
 def measure_curve(blocks: Blocks, ranges: int = 16, *, scanned: bool = True) -> Curve:
     """Measure the variance of the flat blocks in each band and range of level.
 
@@ -194,9 +201,7 @@ def measure_curve(blocks: Blocks, ranges: int = 16, *, scanned: bool = True) -> 
         chance = np.sqrt(2 / independent.sum() * (1 / finer.sum() - 1 / used.sum()))
         if np.average(lower / variance, weights=count) < 0.99 - 2 * chance:
             used, variance = finer, lower
-    detail = np.maximum(mean(blocks.coarse) / variance - 1, 0)
-    # Correlated noise raises the coarse power everywhere. Only the excess counts against a cell.
-    detail = np.log((1 + detail) / (1 + 0.8 * np.quantile(detail, 0.1)))
+    detail = roughness(mean(blocks.coarse) / variance)
     error = np.sqrt(2 / (independent * used.sum()) + (0.25 * detail) ** 2)
     if scanned:
         variance = variance / scan_spectrum(blocks, flat, mean(blocks.fine)[cell])[used].mean()

@@ -1,6 +1,6 @@
 """Noise variance measured against level, and robust fits of a law to it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -22,7 +22,7 @@ class Curve:
     square: Array  # the mean squared level
     variance: Array
     chance: Array  # the relative standard error of `variance` as a measurement
-    leeway: float = LAW_TOLERANCE  # how far, beyond that, it may stray from a true law
+    leeway: Array | float = LAW_TOLERANCE  # how far, beyond that, it may stray from a true law
 
     @cached_property
     def error(self) -> Array:
@@ -31,8 +31,8 @@ class Curve:
 
     def where(self, keep: Mask) -> "Curve":
         """Return the marked entries."""
-        names = "band", "level", "square", "variance", "chance"
-        return Curve(**{name: getattr(self, name)[keep] for name in names}, leeway=self.leeway)
+        columns = np.broadcast_arrays(*(getattr(self, field.name) for field in fields(self)))
+        return Curve(*(column[keep] for column in columns))
 
 
 @dataclass(frozen=True)

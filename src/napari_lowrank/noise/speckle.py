@@ -100,7 +100,7 @@ def is_db(evidence: Evidence) -> bool:
     ratio, error = skew_evidence(logs.blocks, "db")
     if ratio <= 0.6 and logs.textured and logs.contrasts is not None:
         ratio, error = np.sqrt(6) * np.array(skew_evidence(logs.contrasts, "db"))
-    return bool(max(0.6, 3 * error) < ratio < 1.5 + 2 * error)
+    return bool(max(0.6, 4 * error) < ratio < 1.5 + 2 * error)
 
 
 def _speckle_repeats(evidence: Evidence, logs: Logs) -> bool:

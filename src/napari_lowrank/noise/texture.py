@@ -8,8 +8,8 @@ fitted as one floor plus a fading spectrum, of its own strength in each class.
 import numpy as np
 
 from napari_lowrank._typing import Array
-from napari_lowrank.noise.blocks import Blocks, flat_blocks, measure_curve, scan_spectrum
-from napari_lowrank.noise.curve import Curve
+from napari_lowrank.noise.blocks import Blocks, flat_blocks, measure_curve, roughness, scan_spectrum
+from napari_lowrank.noise.curve import LAW_TOLERANCE, Curve
 
 _SHAPE = (8, 8)
 _ALONG_Y, _ALONG_X = np.indices(_SHAPE).reshape(2, -1)
@@ -101,4 +101,8 @@ def curve_under_texture(blocks: Blocks, ranges: int = 16, *, scanned: bool = Tru
     # The finest cosines are strongest in the middle of a block, and see the level there.
     level = blocks.values @ np.square(blocks.basis[blocks.frequency > 0.6]).mean(axis=0)
     band = np.rint(mean(blocks.band)).astype(int)
-    return Curve(band, mean(level), mean(level**2), unit * variance, chance)
+    # Texture at some levels only must not pass for a law. Straight edges do no such harm.
+    oblique = blocks.energy((_ALONG_Y * _ALONG_X > 0) & (blocks.frequency <= 0.5))
+    grain = np.bincount(cell, oblique * flat) / np.bincount(cell, blocks.fine * flat)
+    leeway = np.hypot(LAW_TOLERANCE, _DOUBT * roughness(grain))
+    return Curve(band, mean(level), mean(level**2), unit * variance, chance, leeway)
