@@ -6,6 +6,7 @@ import math
 import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib.util import find_spec
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -29,6 +30,7 @@ _AXIS_NAMES |= {"Y": "y", "X": "x"}
 _IMAGEJ_SCALE = ("spacing", "unit", "yunit", "zunit", "finterval", "fps", "tunit")
 _OME_SCALE = ("PhysicalSize", "TimeIncrement")
 _RECORD_TAG = 65420  # In the range that TIFF leaves for private use.
+_BUILT_IN_CODECS = (1, 8, 32773, 32946, 34925)  # none, Deflate, PackBits, Deflate, LZMA
 
 
 def _not_about_nodata(record: logging.LogRecord) -> bool:
@@ -54,7 +56,12 @@ def is_plain_tiff(path: Path) -> bool:
     with _structure(path) as tiff:
         page = tiff.pages.first
         marked = any(code in page.tags for code in (*GEO_TAGS, _RECORD_TAG))
-        return not (marked or page.sampleformat in (5, 6) or sidecars(path))  # 5, 6: complex
+        is_complex = page.sampleformat in (5, 6)
+        bands_last = page.axes.endswith("S") and page.samplesperpixel not in (3, 4)
+        # napari reads with tifffile, which decodes LZW and the like only through imagecodecs.
+        built_in = page.compression in _BUILT_IN_CODECS and page.predictor in (1, 2)
+        decodable = built_in or find_spec("imagecodecs") is not None
+        return decodable and not (marked or is_complex or bands_last or sidecars(path))
 
 
 class _Pages(Source):
