@@ -83,6 +83,34 @@ def test_ordinary_files_open_as_before(viewer, tmp_path):
     assert_array_equal(layer.data, [data, data])
 
 
+@pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
+@pytest.mark.parametrize(
+    ("bands", "options"),
+    [(1, {"compress": "lzw"}), (5, {"compress": "zstd"}), (2, {}), (224, {})],
+    ids=str,
+)
+def test_compressed_or_banded_tiff_needs_no_map_position(viewer, tmp_path, bands, options):
+    data = np.arange(bands * 30, dtype="int16").reshape(bands, 5, 6)
+    with rasterio.open(
+        tmp_path / "a.tif", "w", "GTiff", 6, 5, bands, dtype="int16", **options
+    ) as file:
+        file.write(data)
+    (layer,) = viewer.open(tmp_path / "a.tif", plugin=PLUGIN)
+    assert_array_equal(layer.data, data.squeeze())
+
+
+def test_contrast_leaves_out_bad_bands_bright_targets_and_zero_borders(viewer, tmp_path):
+    data = np.random.default_rng(0).random((4, 20, 20))
+    data[[0, 2]] = 1e4
+    lr.write(tmp_path / "a.hdr", data, metadata={"bad_bands": [0, 2]})
+    field = np.sqrt(data[1]) * 1j
+    field[5, 5] = 100
+    lr.write(tmp_path / "b.hdr", np.pad(field, 60))
+    for name in ("a.hdr", "b.hdr"):
+        (layer,) = viewer.open(tmp_path / name, plugin=PLUGIN)
+        assert layer.contrast_limits == pytest.approx([0, 1], abs=0.05)
+
+
 def test_ordinary_stack_saves_as_pages(viewer, tmp_path):
     viewer.add_image(CUBE, rgb=False).save(tmp_path / "a.tif", plugin=PLUGIN)
     with tifffile.TiffFile(tmp_path / "a.tif") as tiff:

@@ -202,10 +202,19 @@ def test_a_poor_fit_warns_on_every_run(dock, cube, press, settle, notifications)
         assert "border-left" in dock.evidence.verdict.native.styleSheet()
 
 
+def test_a_verdict_and_its_notification_name_the_controls(dock, cube, press, settle, notifications):
+    dock.noise.family.value = "gaussian"
+    dock.noise.fields["sigma"].value = "0.03"
+    press(dock.denoise)
+    settle()
+    for text in (dock.evidence.verdict.value, notifications[-1].message):
+        assert 'set "Noise" to Detect automatically' in text
+
+
 def test_doubts_about_the_noise_are_shown_before_any_run(dock, cube, settle, monkeypatch):
     monkeypatch.setattr("napari_lowrank.image.job.likelier_band_axis", lambda _: 2)
     settle()
-    assert "on axis 2" in dock.detected.value
+    assert 'on axis 2. If so, set "Band axis" to 2' in dock.detected.value
     dock.settings.band_axis.value = 0
     settle()
     assert "axis" not in dock.detected.value

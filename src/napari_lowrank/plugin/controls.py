@@ -7,6 +7,8 @@ from magicgui.widgets import ComboBox, Container, Label, Widget
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QComboBox, QFrame, QScrollArea, QSizePolicy, QToolButton
 
+from napari_lowrank.plugin.wording import reworded
+
 _LABEL_WIDTH = 84
 _ALARM = "QLabel { border-left: 3px solid #e08a00; border-radius: 0; padding-left: 2px; }"
 
@@ -43,8 +45,8 @@ class Note(Label):
         self.visible = False
 
     def say(self, text: str, alarming: bool = False) -> None:
-        """Show `text`, with an amber bar beside it if it needs the user's attention."""
-        self.value = text
+        """Show `text` in the dock's words, with an amber bar if it needs the user's attention."""
+        self.value = reworded(text)
         if alarming != bool(self.native.styleSheet()):
             self.native.setStyleSheet(_ALARM if alarming else "")
         self.visible = bool(text)

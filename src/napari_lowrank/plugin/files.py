@@ -13,6 +13,8 @@ from napari_lowrank.io.envi_header import is_header
 from napari_lowrank.io.metadata import MAP, PER_BAND, SPECTRAL, Metadata
 from napari_lowrank.io.source import Source, Thinned, as_dask, grow
 from napari_lowrank.io.store import COARSEST
+from napari_lowrank.plugin.contrast import valid_range
+from napari_lowrank.plugin.wording import reworded
 
 LayerData = tuple[Any, dict[str, Any], str]
 Paths = str | Sequence[str]
@@ -20,7 +22,6 @@ Paths = str | Sequence[str]
 _STORE_FILES = ("zarr.json", ".zarray", ".zgroup")
 _MULTISCALE_ABOVE = 4 * COARSEST
 _CHUNK_PIXELS = 2**20
-_SAMPLE_SIDE = 256
 
 
 def get_reader(path: Paths) -> Callable[[Paths], list[LayerData]] | None:
@@ -73,6 +74,15 @@ def _read_with_napari(path: Paths) -> list[Any]:
 
 
 def _read(path: Paths) -> list[LayerData]:
+    try:
+        return _layer_data(path)
+    except ValueError as error:
+        if (message := reworded(error)) == str(error):
+            raise
+        raise ValueError(message) from None
+
+
+def _layer_data(path: Paths) -> list[LayerData]:
     paths = [_image_path(name) for name in _listed(path)]
     images = [files.open_image(path) for path in paths]
     sources = [[source for source, _ in levels] for levels in images]
@@ -102,9 +112,11 @@ def _read(path: Paths) -> list[LayerData]:
     options = {"name": paths[0].stem, "metadata": metadata, "rgb": rgb, "multiscale": len(data) > 1}
     if labels:
         options["axis_labels"] = tuple(labels)
-    # napari's own guess would take in nodata, and for a lazy image read much of the file.
-    if lazy or "nodata" in metadata or (rgb and data[0].dtype != np.uint8):
-        options["contrast_limits"] = _contrast(pyramids[0][-1], plane, metadata)
+    # napari's own guess would take in nodata, bad bands and speckle's brightest points, and for a
+    # lazy image read much of the file.
+    misleading = metadata.keys() & {"nodata", "bad_bands", "noise"}
+    if lazy or misleading or (rgb and data[0].dtype != np.uint8):
+        options["contrast_limits"] = valid_range(pyramids[0][-1], plane, metadata)
     return [(data if len(data) > 1 else data[0], options, "image")]
 
 
@@ -155,20 +167,6 @@ def _browsable(source: Source, plane: list[int]) -> Any:
     )
 
 
-def _contrast(source: Source, plane: list[int], metadata: Metadata) -> tuple[float, float]:
-    """Return the range of the valid values in a thin sample of a few bands."""
-    window = [slice(size // 8, None, -(-size // 4)) for size in source.shape]
-    for axis in plane:
-        window[axis] = slice(None, None, -(-source.shape[axis] // _SAMPLE_SIDE))
-    values = source[tuple(window)]
-    values = values[np.isfinite(values) & (values != metadata.get("nodata", np.nan))].astype(float)
-    if not values.size:
-        return 0.0, 1.0
-    # Speckle has a long bright tail, under which everything else would look black.
-    low, high = np.percentile(values, [0, 99 if metadata.get("noise") == "gamma" else 100])
-    return float(low), float(high if high > low else low + max(abs(low), 1))
-
-
 def write_envi(path: str, data: Any, meta: dict[str, Any]) -> list[str]:
     """Save an image layer as ENVI, and return the data file and the header."""
     written = envi.envi_targets(files.local_path(path))
@@ -201,4 +199,11 @@ def _write(path: str, data: Any, meta: dict[str, Any]) -> None:
         data, labels = np.moveaxis(data, -1, -3), []
     metadata = {**meta.get("metadata", {}), "rgb": meta.get("rgb") or None, "axis_labels": labels}
     # The save dialog has asked about replacing `path`, but not about a file beside it.
-    finish(files.write_steps(path, data, metadata, overwrite=files.local_path(path).exists()))
+    overwrite = files.local_path(path).exists()
+    try:
+        finish(files.write_steps(path, data, metadata, overwrite=overwrite))
+    except FileExistsError as error:
+        raise FileExistsError(reworded(error)) from None
+    except ValueError as error:
+        # Layer.save takes this type to mean that there is no such writer, and drops the message.
+        raise OSError(f"{path} was not saved. {error}") from error

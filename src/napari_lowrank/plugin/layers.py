@@ -9,12 +9,15 @@ from napari.layers import Image, Layer
 from napari.utils.transforms import CompositeAffine
 
 from napari_lowrank._typing import Array
+from napari_lowrank.image.job import Job
 from napari_lowrank.noise.models import Gamma, NoiseModel
+from napari_lowrank.plugin.contrast import valid_range
 from napari_lowrank.plugin.run import Outcome, settings
 
 GEOMETRY = ("scale", "translate", "rotate", "shear", "affine", "units", "axis_labels")
 LOOK = ("colormap", "contrast_limits", "gamma")
 _DISPLAY = ("auto_contrast", "blending", "opacity", "interpolation2d", "rendering")
+_LEAST_CONTRAST = 0.1  # of the grey scale
 
 
 def unwrapped(value: Any) -> Any:
@@ -34,6 +37,8 @@ def derived_metadata(source: Image, settings: dict[str, Any], role: str) -> dict
         key: copy(value) if isinstance(value, dict | list | np.ndarray) else value
         for key, value in source.metadata.items()
     }
+    if settings["nodata"] is not None:
+        metadata["nodata"] = settings["nodata"]
     return metadata | {"lowrank": {"role": role, "source": source.name, **settings}}
 
 
@@ -50,6 +55,17 @@ def geometry(source: Image, corner: Array | None = None) -> dict[str, Any]:
 def look(source: Image) -> dict[str, Any]:
     """Return the settings that make a layer look like the source."""
     return {key: getattr(source, key) for key in (*LOOK, *_DISPLAY)}
+
+
+def look_past_nodata(layer: Image, job: Job) -> None:
+    """Narrow contrast limits that reach to the nodata value and so leave the picture blank."""
+    nodata, limits = job.options.nodata, layer.contrast_limits
+    if nodata is None or not isinstance(layer.data, np.ndarray):
+        return
+    if np.isclose(limits, nodata, rtol=1e-6, atol=0).any():
+        low, high = valid_range(layer.data, (job.axes.y, job.axes.x), {"nodata": nodata})
+        if not low <= nodata <= high and high - low < _LEAST_CONTRAST * (limits[1] - limits[0]):
+            layer.contrast_limits_range = layer.contrast_limits = low, high
 
 
 def residual_look(noise: NoiseModel) -> dict[str, Any]:
@@ -111,6 +127,7 @@ def show_outcome(
     record = settings(outcome.job) | {"region": None if region is None else region.name}
     metadata = derived_metadata(source, record, "denoised")
     denoised = put(viewer, source, outcome.denoised, metadata, look(source), replacing=replacing[0])
+    look_past_nodata(denoised, outcome.job)
     residual = replacing[1]
     if outcome.residual is not None:
         metadata = derived_metadata(source, record, "residual")

@@ -7,14 +7,8 @@ from magicgui.widgets import LineEdit
 
 from napari_lowrank.noise.models import MODELS, NoiseModel
 from napari_lowrank.plugin.controls import Menu, Section, row
+from napari_lowrank.plugin.names import FAMILIES, SCALES, label
 
-_FAMILIES = [
-    ("Detect automatically", "auto"),
-    ("Gaussian", "gaussian"),
-    ("Speckle (Gamma)", "gamma"),
-    ("Photon counts (Poisson)", "poisson"),
-]
-_SCALES = {"intensity": "Intensity", "amplitude": "Amplitude", "db": "Decibels"}
 _FIELDS = {
     "gaussian": {
         "sigma": "The noise's standard deviation, in the image's units: one number, or one for "
@@ -49,21 +43,21 @@ class NoiseForm:
     def __init__(self) -> None:
         self.family = Menu(
             label="Noise",
-            choices=_FAMILIES,
+            choices=[(text, name) for name, text in FAMILIES.items()],
             tooltip="Gaussian noise is the same at every brightness. Speckle grows in step with "
             "it, as in radar. Photon noise grows with its square root.",
         )
         self.fields = {
             name: LineEdit(
-                label=name.replace("_", " ").capitalize(),
+                label=label(name),
                 tooltip=f"{tooltip} Leave it empty to have it measured.",
             )
             for fields in _FIELDS.values()
             for name, tooltip in fields.items()
         }
         self.scale = Menu(
-            label="Stored as",
-            choices=[("Detect", "auto"), *((text, name) for name, text in _SCALES.items())],
+            label=label("scale"),
+            choices=[(text, name) for name, text in SCALES.items()],
             tooltip="How the radar values are stored. The result comes back on the same scale.",
         )
         self._rows = {name: row(w) for name, w in (self.fields | {"scale": self.scale}).items()}

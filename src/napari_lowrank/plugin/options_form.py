@@ -1,5 +1,6 @@
 """The controls for everything but the noise."""
 
+import math
 from typing import Any
 
 from magicgui.widgets import CheckBox, LineEdit, SpinBox
@@ -9,20 +10,10 @@ from napari.layers import Image, Labels, Shapes
 from napari_lowrank.image.options import EFFORTS, LIMITS, Options
 from napari_lowrank.matrix.method import choices
 from napari_lowrank.noise.models import Gaussian, NoiseModel
+from napari_lowrank.plugin import names
 from napari_lowrank.plugin.controls import Menu, Section, row
 from napari_lowrank.plugin.request import full_resolution, layer_axes
 
-_NAMES = {
-    "auto": "Automatic",
-    "weights": "Optimal weights",
-    "soft": "Soft threshold",
-    "pca": "Truncated PCA",
-    "optimal": "Asymptotically optimal",
-    "bulk_edge": "Above the noise edge",
-    "hard_threshold": "Optimal hard threshold",
-    "all": "All components",
-    "rank": "A given rank",
-}
 _PATCH_TOOLTIPS = {
     "patch_size": "The side of a patch, in pixels. Noisier images need larger patches.",
     "group_size": "How many similar patches are denoised together.",
@@ -36,6 +27,18 @@ def _whole_number(field: LineEdit) -> int | None:
     if not text.isdecimal():
         raise ValueError(f"{field.label} is {text!r}. Type a whole number, or leave it empty.")
     return int(text)
+
+
+def _number(field: LineEdit) -> float | None:
+    if not (text := field.value.strip()):
+        return None
+    try:
+        number = float(text.replace("−", "-"))
+    except ValueError:
+        raise ValueError(
+            f"{field.label} is {text!r}. Type one number such as -9999, or leave it empty."
+        ) from None
+    return None if math.isnan(number) else number  # NaN is never data.
 
 
 class OptionsForm:
@@ -54,7 +57,7 @@ class OptionsForm:
         self.section = self._options_section()
         self.advanced = self._advanced_section()
         self.inputs = (
-            *(self.effort, self.band_axis, self.unfolding, self.region),
+            *(self.effort, self.band_axis, self.unfolding, self.nodata, self.region),
             *(self.shrinker, self.risk, self.active_set, self.rank, self.whiten),
             *self.patches.values(),
         )
@@ -73,14 +76,14 @@ class OptionsForm:
         )
         self.unfolding = Menu(
             label="Unfolding",
-            choices=[
-                ("Automatic", "auto"),
-                ("Bands", "bands"),
-                ("Patches", "patches"),
-                ("Bands, then patches", "bands+patches"),
-            ],
+            choices=[(text, name) for name, text in names.UNFOLDINGS.items()],
             tooltip="Where to look for repetition. Bands is quickest and never mixes neighbouring "
             "pixels. Patches uses similar places in the image. Automatic uses both if it can.",
+        )
+        self.nodata = LineEdit(
+            label=names.label("nodata"),
+            tooltip="A value that marks missing data, such as -9999. It enters no estimate and "
+            "comes back as it came, as NaN always does. Leave it empty to use the file's own.",
         )
         self.region = Menu(
             label="Region",
@@ -104,11 +107,11 @@ class OptionsForm:
             "speckle, and otherwise the difference in units of sigma. It should look like even "
             "noise, with no trace of the scene.",
         )
-        menus = (self.band_axis, self.unfolding, self.region, self.output)
+        controls = (self.band_axis, self.unfolding, self.nodata, self.region, self.output)
         return Section(
             "Options",
-            "Axes, region and where the result goes.",
-            [*map(row, menus), self.residual],
+            "Axes, missing data, region and where the result goes.",
+            [*map(row, controls), self.residual],
         )
 
     def _advanced_section(self) -> Section:
@@ -133,7 +136,7 @@ class OptionsForm:
         )
         self.rank = SpinBox(label="Rank", min=1, max=99999, tooltip="How many components to keep.")
         self.whiten = CheckBox(
-            text="Whiten the noise first",
+            text=names.label("whiten"),
             value=True,
             tooltip="Rescale the data so that the noise is equally strong everywhere. Turn it off "
             "only to get the method exactly as published, which needs one sigma for all bands.",
@@ -141,7 +144,7 @@ class OptionsForm:
         self.patches = {}
         for name, tooltip in _PATCH_TOOLTIPS.items():
             low, high = LIMITS[name]
-            label = name.replace("_", " ").capitalize()
+            label = names.label(name)
             self.patches[name] = LineEdit(label=label, tooltip=f"{tooltip} From {low} to {high}.")
             self.patches[name].native.setPlaceholderText("Automatic")
         self._rank_row = row(self.rank)
@@ -161,6 +164,7 @@ class OptionsForm:
             band_axis=None if self.band_axis.value == "none" else self.band_axis.value,
             unfolding=self.unfolding.value,
             effort=self.effort.value,
+            nodata=_number(self.nodata),
             shrinker=self.shrinker.value,
             risk=self.risk.value,
             active_set=self.rank.value if rule == "rank" else rule,
@@ -179,8 +183,15 @@ class OptionsForm:
         self.band_axis.reset_choices()
         self.band_axis.value = self.unfolding.value = "auto"
         self.region.value = "whole"
+        self.nodata.value = ""
         if self.active_set.value == "rank":
             self.set_rank(None)
+
+    def follow_layer(self) -> None:
+        """Show the image's axes and its own nodata value, as they are now."""
+        self.band_axis.reset_choices()
+        own = None if self._layer is None else self._layer.metadata.get("nodata")
+        self.nodata.native.setPlaceholderText("None" if own is None else str(own))
 
     def offer_methods_for(self, noise: NoiseModel) -> None:
         """List only the shrinkers, risks and active sets that hold for this noise."""
@@ -212,7 +223,7 @@ class OptionsForm:
         return [("Whole image", "whole"), *((f"Inside {layer.name}", layer) for layer in layers)]
 
     def _methods(self, kind: str, *extra: str) -> list[tuple[str, str]]:
-        return [(_NAMES.get(name, name.upper()), name) for name in (*self._valid[kind], *extra)]
+        return [(names.entry(kind, name), name) for name in (*self._valid[kind], *extra)]
 
     def _list_methods(self) -> None:
         default = Options().shrinker

@@ -30,8 +30,9 @@ def read_lines(
     values: list[Array] = []
     for array, index in lines:
         yield Progress(len(values) / len(lines), "Reading a pixel")
-        stored = np.asarray(array[index])
-        line = stored.astype(float)
-        line[np.isin(np.arange(len(line)), bad_bands) | (stored == nodata)] = np.nan
+        stored = array[index]
+        stored = np.ma.asarray(stored.compute() if hasattr(stored, "compute") else stored)
+        line = np.ma.filled(stored.astype(float), np.nan)
+        line[np.isin(np.arange(len(line)), bad_bands) | (stored.data == nodata)] = np.nan
         values.append(line)
     return values

@@ -198,6 +198,7 @@ class Preview:
             replacing=self.layer,
             corner=np.array([part.start for part in index[: source.ndim]]),
         )
+        layers.look_past_nodata(self.layer, job)
         # A new layer takes the selection, which would interrupt drawing or setting the contrast.
         if set(selection) != selected:
             selection.clear()

@@ -78,6 +78,8 @@ def _to_store(job: Job, metadata: dict[str, Any], residual: bool, store: Path) -
 
     def write(array: Any, role: str) -> Steps[list[Any]]:
         record = metadata | {"lowrank": {"role": role, **settings(job)}}
+        if job.options.nodata is not None:
+            record["nodata"] = job.options.nodata
         plane = (job.axes.y, job.axes.x)
         yield from stream_to_zarr(array, paths[role], metadata=record, spatial_axes=plane)
         return open_levels(paths[role])

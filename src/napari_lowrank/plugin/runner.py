@@ -17,6 +17,7 @@ from napari_lowrank.plugin.layers import show_outcome
 from napari_lowrank.plugin.preload import with_plots_loaded
 from napari_lowrank.plugin.request import Request
 from napari_lowrank.plugin.run import Outcome, TooLargeError, run
+from napari_lowrank.plugin.wording import reworded
 from napari_lowrank.plugin.worker import Latest, notify_error
 
 
@@ -42,6 +43,10 @@ class Finished:
     residual: Image | None
     region: Layer | None
     store: Path | None
+
+
+def _warn(message: object) -> None:
+    show_warning(reworded(message))
 
 
 class Runner:
@@ -77,10 +82,10 @@ class Runner:
         def failed(error: BaseException) -> None:
             if isinstance(error, TooLargeError):
                 self.cancel()
-                show_warning(str(error))
+                _warn(error)
                 self.start_in_store(order)
             else:
-                notify_error(error)
+                notify_error(error, reworded)
 
         steps = run(order.work, dict(order.source.metadata), residual=order.residual, store=store)
         self._show_running(order.source)
@@ -89,7 +94,7 @@ class Runner:
             lambda outcome: self._show_result(order, store, outcome),
             failed=failed,
             # While the rank is tried out, the verdict in the dock says enough.
-            warned=show_warning if isinstance(order.work, Request) else None,
+            warned=_warn if isinstance(order.work, Request) else None,
             progressed=self._show_progress,
             finished=self._show_running,
             title=f"Denoising {order.source.name}",

@@ -18,6 +18,7 @@ from napari_lowrank.plugin.options_form import OptionsForm
 from napari_lowrank.plugin.preview import Preview
 from napari_lowrank.plugin.request import Request, is_radar
 from napari_lowrank.plugin.runner import Order, Runner
+from napari_lowrank.plugin.wording import reworded
 from napari_lowrank.plugin.worker import notify_error
 
 if TYPE_CHECKING:
@@ -160,7 +161,7 @@ class DenoiseWidget(Container[Widget]):
 
     def _data_changed(self, _: Any = None) -> None:
         self._measurement.forget()
-        self.settings.band_axis.reset_choices()
+        self.settings.follow_layer()
         self._settings_changed()
 
     # Measuring the noise, and the preview
@@ -214,7 +215,7 @@ class DenoiseWidget(Container[Widget]):
             # Always from the pixels, which can have been edited in place with no event.
             request = self._request(source)
         except (ValueError, TypeError) as error:
-            notify_error(error)
+            notify_error(error, reworded)
             return
         settings, output = self.settings, self.settings.output.value
         order = Order(

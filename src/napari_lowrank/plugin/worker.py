@@ -27,10 +27,10 @@ _POLL_SECONDS = 0.05
 _EXPLAINED = (ValueError, TypeError, OSError, MemoryError)
 
 
-def notify_error(error: BaseException) -> None:
+def notify_error(error: BaseException, wording: Callable[[object], str] = str) -> None:
     """Show an error: in plain words if it explains itself, and otherwise with its traceback."""
     if isinstance(error, _EXPLAINED):
-        show_error(str(error) or type(error).__name__)
+        show_error(wording(error) or type(error).__name__)
     else:
         notification_manager.receive_error(type(error), error, error.__traceback__)
 
