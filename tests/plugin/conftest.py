@@ -107,6 +107,37 @@ def press(qtbot):
 
 
 @pytest.fixture
+def denoised(viewer, dock, press, wait):
+    """Press Denoise on the newest image, and return the layer that it adds."""
+
+    def run(unfolding="auto"):
+        count = len(viewer.layers)
+        dock.settings.unfolding.value = unfolding
+        press(dock.denoise)
+        wait(lambda: dock.denoise.visible)
+        assert len(viewer.layers) > count
+        return viewer.layers[count]
+
+    return run
+
+
+@pytest.fixture
+def outcome(viewer, dock, denoised):
+    """Add an array as the only layer, choose its noise, and denoise it."""
+
+    def run(array, family="auto", scale="auto", effort="fast"):
+        viewer.layers.clear()
+        viewer.add_image(array)
+        dock.noise.family.value, dock.noise.scale.value = family, scale
+        dock.settings.effort.value = effort
+        result = denoised()
+        dock.evidence.plots.open_tab("Pixel")  # which draws nothing until the cursor moves
+        return result
+
+    return run
+
+
+@pytest.fixture
 def scene():
     """A cube of rank 3 under Gaussian noise of sigma 0.1."""
     y, x = np.mgrid[:48, :56]

@@ -1,11 +1,15 @@
 """The data that users bring gives in the dock what it gives in a script."""
 
+import re
+
 import dask.array as da
 import numpy as np
 import pytest
 import rasterio
 import xarray as xr
 import zarr
+from image import scenes
+from image.scenes import gain_db, grey, rms
 from qtpy.QtWidgets import QApplication
 
 import napari_lowrank as lr
@@ -13,19 +17,7 @@ import napari_lowrank as lr
 pytestmark = pytest.mark.filterwarnings("ignore::napari_lowrank.DenoiseWarning")
 
 
-@pytest.fixture
-def denoised(viewer, dock, press, wait):
-    """Press Denoise on the newest image, and return the layer that it adds."""
-
-    def run(unfolding="auto"):
-        count = len(viewer.layers)
-        dock.settings.unfolding.value = unfolding
-        press(dock.denoise)
-        wait(lambda: dock.denoise.visible)
-        assert len(viewer.layers) > count
-        return viewer.layers[count]
-
-    return run
+GAUSSIAN = lr.Gaussian(0.1)
 
 
 def speckled(looks=1):
@@ -35,18 +27,11 @@ def speckled(looks=1):
 
 def test_arrays_of_every_kind(viewer, dock, cube, scene, press, wait):
     noisy = scene.noisy
-    gaps = noisy.copy()
-    gaps[:, :6, :6], gaps[3, 20, 20], gaps[7], gaps[8] = np.nan, np.inf, 0, np.nan
     kinds = {
         "big-endian integers": (1000 * (noisy + 3)).astype(">u2"),
-        "tiny values": noisy * 1e-9,
-        "gaps and dead bands": gaps,
-        "masked": np.ma.masked_greater(noisy, 5),
         "dask": da.from_array(noisy, (5, 20, 20)),
         "zarr": zarr.array(noisy),
         "xarray": xr.DataArray(np.moveaxis(noisy, 0, -1), dims=("y", "x", "band")),
-        "one row": noisy[:, :1],
-        "constant": np.ones((5, 20, 20)),
     }
     for kind, array in kinds.items():
         cube.data = array
@@ -54,6 +39,12 @@ def test_arrays_of_every_kind(viewer, dock, cube, scene, press, wait):
         wait(lambda: dock.denoise.visible)
         expected = np.asarray(lr.denoise(array, unfolding="bands").image)
         np.testing.assert_allclose(viewer.layers[1].data, expected, rtol=1e-6, err_msg=kind)
+        values = np.asarray(array, float)
+        clean = {
+            "big-endian integers": 1000 * (scene.clean + 3),
+            "xarray": np.moveaxis(scene.clean, 0, -1),
+        }
+        assert gain_db(viewer.layers[1].data, values, clean.get(kind, scene.clean)) > 6, kind
 
 
 def test_further_axes_are_a_batch_and_the_spectrum_follows(viewer, dock, scene, denoised, settle):
@@ -79,11 +70,137 @@ def test_colour_stays_colour(viewer, dock, scene, denoised):
     assert viewer.layers[-1].data.shape == (48, 56, 3)
 
 
+def test_the_type_and_the_storage_change_nothing(outcome, tmp_path):
+    clean = 30 * scenes.cube(8)
+    counts = scenes.noisy(clean, lr.Poisson(1))
+    expected = outcome(counts).data
+    assert gain_db(expected, counts, clean) > 8
+    np.save(tmp_path / "a.npy", counts.astype("u1").repeat(2, -1))
+    read_only_strided_memmap = np.load(tmp_path / "a.npy", mmap_mode="r")[..., ::2]
+    for held in (read_only_strided_memmap, counts.astype("f2")):
+        assert rms(outcome(held).data - expected) < 0.05
+
+
+def test_the_result_and_its_contrast_follow_the_scale_and_the_offset(outcome):
+    observed = scenes.noisy(grey(), GAUSSIAN)
+    expected = outcome(observed).data
+    assert gain_db(expected, observed, grey()) > 5
+    for factor, offset in ((1e-9, 0), (1e9, 0), (1, 1e6)):
+        result = outcome(observed * factor + offset)
+        assert rms((result.data - offset) / factor - expected) < 2e-3
+        limits = (np.array(result.contrast_limits) - offset) / factor
+        np.testing.assert_allclose(limits, [observed.min(), observed.max()], atol=1e-6)
+
+
+def gappy():
+    """A noisy cube, and gaps in it: a block through all bands, and scattered voxels."""
+    clean = scenes.cube(8)
+    gaps = np.random.default_rng(1).random(clean.shape) < 0.02
+    gaps[:, 10:20, 10:20] = True
+    return clean, scenes.noisy(clean, GAUSSIAN), gaps
+
+
+def assert_no_halo(image, clean, gaps):
+    rim = np.zeros(clean.shape, bool)
+    rim[:, 8:22, 8:22] = True
+    for where in (~gaps, rim & ~gaps):
+        assert rms((image - clean)[where]) < 0.04
+
+
+def test_nan_and_infinity_come_back_and_leave_no_halo(outcome):
+    clean, observed, gaps = gappy()
+    observed[gaps] = np.resize([np.nan, np.inf, -np.inf], gaps.sum())
+    image = outcome(observed).data
+    np.testing.assert_array_equal(image[gaps], observed[gaps])
+    assert_no_halo(image, clean, gaps)
+
+
+def test_masked_values_stay_masked_and_are_not_plotted(viewer, dock, outcome, settle):
+    clean, observed, gaps = gappy()
+    gaps[3, 30, 30] = True
+    image = outcome(np.ma.array(np.where(gaps, -9999, observed), mask=gaps)).data
+    np.testing.assert_array_equal(image.mask, gaps)
+    assert_no_halo(image.data, clean, gaps)
+    dock.evidence.plots.open_tab("Pixel")
+    viewer.cursor.position = (0, 30, 30)
+    settle()
+    for line in dock.evidence.plots.canvas.figure.axes[0].lines:
+        np.testing.assert_array_equal(np.isnan(line.get_ydata()), gaps[:, 30, 30])
+
+
+def test_a_typed_nodata_value_is_left_out_and_saved(viewer, dock, denoised, settle, tmp_path):
+    clean, observed, gaps = gappy()
+    source = viewer.add_image(np.where(gaps, -9999, observed))
+    dock.settings.effort.value = "fast"
+    dock.settings.nodata.value = "-9999"
+    dock.preview.value = True
+    settle()
+    assert np.abs(viewer.layers[-1].contrast_limits).max() < 2
+    dock.preview.value = False
+    result = denoised()
+    assert (result.data[gaps] == -9999).all()
+    assert_no_halo(result.data, clean, gaps)
+    assert np.abs(result.contrast_limits).max() < 2
+    assert (source.contrast_limits[0], source.metadata) == (-9999, {})
+    result.save(tmp_path / "a.tif", plugin="napari-lowrank")
+    assert lr.read(tmp_path / "a.tif").metadata["nodata"] == -9999
+
+    viewer.add_image(observed, metadata={"nodata": -1})
+    assert (dock.settings.nodata.value, dock.settings.nodata.native.placeholderText()) == ("", "-1")
+
+
+def test_dead_bands_pass_through_and_harm_no_others(outcome):
+    clean = scenes.cube(12)
+    live = scenes.noisy(clean, GAUSSIAN)
+    dead = [np.full((40, 40), value) for value in (0, 0.5, np.nan)]
+    image = outcome(np.concatenate([live[:5], dead, live[5:], live[2:3]])).data
+    np.testing.assert_array_equal(image[5:8], dead)
+    np.testing.assert_array_equal(image[-1], image[2])
+    rest = np.delete(image, [5, 6, 7, -1], axis=0)
+    assert rms(rest - clean) < 1.05 * rms(lr.denoise(live, effort="fast").image - clean)
+
+
+def test_odd_shapes_give_sound_results(outcome):
+    for shape in ((200, 6, 7), (2, 40, 40), (3, 40, 40), (144, 12, 12), (30, 1, 150)):
+        clean = scenes.cube(*shape)
+        observed = scenes.noisy(clean, GAUSSIAN)
+        assert gain_db(outcome(observed).data, observed, clean) > 6, shape
+
+
+def test_noise_free_data_comes_back(outcome):
+    for clean in (np.full((5, 20, 20), 7.5), scenes.cube()):
+        assert rms(outcome(clean).data - clean) <= 0.005 * clean.std()
+
+
 def test_unusable_images_get_a_message(viewer, dock, scene, settle):
-    for array, words in ((scene.noisy > 2, "boolean"), (scene.noisy[0, :5, :5], "at least")):
+    for array, words in (
+        (scene.noisy > 2, "boolean.*Converted to Labels"),
+        (scene.noisy[0, :5, :5], 'at least 8 x 8.*"Band axis"'),
+        (scene.noisy[0, :1], "1 x 56 pixels.*at least 8 x 8"),
+    ):
         viewer.add_image(array)
         settle()
-        assert words in dock.detected.value
+        assert re.search(words, dock.detected.value)
+
+
+def test_unusable_settings_name_their_control(viewer, dock, press, wait, notifications):
+    viewer.add_image(grey() - 0.5)
+    fields = dock.noise.fields | dock.settings.patches | {"nodata": dock.settings.nodata}
+    for family, name, text, words in (
+        ("poisson", "gain", "1", 'negative.*"Read noise" under Noise level'),
+        ("gaussian", "sigma", "0", '"Sigma" is 0.*positive, or leave it empty'),
+        ("gamma", "looks", "-1", '"Looks" is -1.*positive'),
+        ("poisson", "gain", "nan", '"Gain" is nan.*positive'),
+        ("gaussian", "group_size", "0", '"Group size" is 0.*4 to 256, or leave it empty'),
+        ("gaussian", "nodata", "0,5", "No data is '0,5'. Type one number"),
+    ):
+        dock.noise.family.value, fields[name].value = family, text
+        notifications.clear()
+        press(dock.denoise)
+        wait(lambda: notifications and dock.denoise.visible)
+        assert re.search(words, notifications[-1].message)
+        fields[name].value = ""
+    assert len(viewer.layers) == 1
 
 
 @pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
@@ -109,7 +226,7 @@ def test_radar_in_decibels_comes_back_in_decibels(viewer, dock, denoised, press,
     assert np.array_equal(scope["denoised"].data, result.data)
     dock.noise.scale.value = "intensity"
     settle()
-    assert "db" in dock.detected.value.lower()
+    assert 'dB: set "Stored as" to Decibels' in dock.detected.value
 
 
 def test_an_envi_cube_keeps_its_nodata_and_bad_bands(
