@@ -97,6 +97,11 @@ class TestGaussian:
         scene = np.vstack([water, 0.2 + texture()[:128, :256] / 255])
         assert_level(fit(rng.normal(scene, sigma)), "gaussian", sigma / 0.05)
 
+    def test_slightly_smoothed_noise_is_not_taken_for_texture(self, grey, rng):
+        noise = ndimage.gaussian_filter(rng.standard_normal(grey.shape), (0, 0.5, 0.5))
+        # Its finest detail has 0.52 of its standard deviation, and the rest more.
+        assert 0.52 < fit(grey + 0.06 * noise / noise.std()).sigma / 0.06 < 1
+
     def test_a_grating_is_neither_noise_nor_a_reason_to_find_less(self, grey, rng):
         y, x = np.indices(grey.shape[1:])
         assert_level(fit(rng.normal(grey + 0.2 * np.sin(1.3 * x + 0.7 * y), 0.05)), "gaussian")

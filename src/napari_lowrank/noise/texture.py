@@ -53,6 +53,17 @@ def _fit_floor(power: Array, count: Array) -> tuple[float, Array]:
     return float(np.average(floor.ravel(), weights=say)), np.average(texture, 0, say)
 
 
+def _levels_off(blocks: Blocks, unit: Array, strength: Array, fine_texture: Array) -> bool:
+    """Tell smoothed noise from texture, given each block's unit, strength and fitted texture.
+
+    Both fade with frequency, but only texture keeps rising towards the lowest ones.
+    """
+    order = _ALONG_Y + _ALONG_X
+    rise = blocks.energy((order > 0) & (order <= 2)) - blocks.energy((order > 2) & ~_USED)
+    calm = strength <= np.quantile(strength, 0.3)
+    return bool(np.mean((rise / unit)[calm]) < 5 * (fine_texture[calm].mean() - 0.03))
+
+
 def _weights(power: Array, count: Array, floor: float, texture: Array) -> Array:
     """Return the (cell, class, frequency) weights that give each cell's floor most exactly.
 
@@ -87,6 +98,9 @@ def curve_under_texture(blocks: Blocks, ranges: int = 16, *, scanned: bool = Tru
     count = size * min(1.5 * blocks.independent, 1)
     pooled = total.sum(axis=0) / size.sum(axis=0)
     floor, texture = _fit_floor(pooled, count.sum(axis=0))
+    fine_texture = texture[:, blocks.frequency[_USED] > 0.5].mean(axis=1)
+    if _levels_off(blocks, unit[cell], strength, fine_texture[kind]):
+        return measure_curve(blocks, ranges, scanned=scanned)
 
     weight = _weights(pooled, count, floor, texture)
     size = np.maximum(size, 1)
