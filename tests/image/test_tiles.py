@@ -38,6 +38,20 @@ def test_tiles_leave_no_seams(clean, model, small_tiles):
     assert rms(difference[..., 64] - difference[..., 63]) < 0.25 * error
 
 
+def test_a_lazy_masked_array_keeps_its_mask(small_tiles, tmp_path):
+    small_tiles(64)
+    observed = np.ma.masked_greater(noisy(cube(12, 40, 150), GAUSSIAN), 0.7)
+    assert 0 < observed.mask.mean() < 0.5
+    lazy = lr.denoise(da.from_array(observed, (5, 31, 50)), unfolding="bands")
+    eager = lr.denoise(observed, unfolding="bands")
+    for name in ("image", "residual", "standardized_residual"):
+        found, expected = getattr(lazy, name).compute(), getattr(eager, name)
+        assert np.array_equal(np.ma.getmaskarray(found), np.ma.getmaskarray(expected))
+        np.testing.assert_allclose(np.ma.filled(found, 0), np.ma.filled(expected, 0), atol=1e-5)
+    lr.write(tmp_path / "out.tif", lazy.image)
+    assert np.array_equal(np.isnan(lr.read(tmp_path / "out.tif").data), observed.mask)
+
+
 @pytest.mark.parametrize("chunks", [(1, -1, -1), (5, 31, 50), -1])
 @pytest.mark.parametrize("unfolding", ["bands", "bands+patches"])
 def test_lazy_results_equal_those_in_memory_whatever_the_chunks(chunks, unfolding, small_tiles):

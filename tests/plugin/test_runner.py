@@ -1,6 +1,7 @@
 import gc
 import threading
 import weakref
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -157,6 +158,20 @@ def test_multiscale_layers_stream_to_a_store(viewer, dock, press, settle, tmp_pa
     assert np.mean((np.asarray(result.data[0]) - clean) ** 2) < 0.2 * 0.1**2
     assert np.array_equal(lr.read(tmp_path / "out.zarr").data, np.asarray(result.data[0]))
     assert np.std(np.asarray(residual.data[0])) == pytest.approx(1, abs=0.15)
+
+
+def test_missing_data_stays_missing_in_memory_and_in_a_store(viewer, scene, tmp_path):
+    import dask.array as da
+
+    gaps = np.zeros(scene.noisy.shape, bool)
+    gaps[:, :6, :6] = True
+    masked = viewer.add_image(da.from_array(np.ma.array(scene.noisy, mask=gaps), 20))
+    run = partial(lr.denoise_layer, viewer, unfolding="bands")
+    assert np.array_equal(run(masked).data.mask, gaps)
+    assert np.array_equal(np.isnan(run(masked, store=tmp_path / "a.zarr").data), gaps)
+    filled = viewer.add_image(np.where(gaps, -9999, scene.noisy), contrast_limits=(-9999, 9))
+    stored = run(filled, nodata=-9999, store=tmp_path / "b.zarr")
+    assert np.abs(stored.contrast_limits).max() < 10
 
 
 def test_a_run_too_large_for_memory_is_routed_to_a_store(

@@ -219,8 +219,8 @@ class Job:
         image = yield from self.region([slice(None)] * len(self.source.shape))
         windows = [self.axes.index(*window) for window in self._sample.windows]
         check = self._check([self.axes.cube(image[index]) for index in windows])
-        if np.ma.isMaskedArray(self.source.array):
-            image = np.ma.array(image, mask=np.ma.getmaskarray(self.source.array).copy())
+        if self.source.masked:
+            image = np.ma.array(image, mask=self.source.own_mask())
         return (yield from self._result(image, check))
 
     def lazy(self) -> Steps[Result]:

@@ -22,6 +22,8 @@ def _denoise(plan: Plan, layout: Layout, tile: Tile, raw: Array, mask: Array | N
     out = np.empty(raw.shape, layout.dtype)
     with serial():  # dask runs one task on each core
         finish(plan.denoise(layout.block(raw, mask), tile.origin, layout.axes.cube(out)))
+    if np.ma.isMaskedArray(raw):
+        out = np.ma.array(out, mask=np.ma.getmaskarray(raw).copy())
     return _cut_out(out, layout.axes.index((0,) * len(layout.axes.batch), *tile.inner))
 
 
@@ -111,6 +113,6 @@ def lazy_image(source: Source, plans: Mapping[Plane, Plan], side: int, halo: int
         chunks[axis] = tuple(stop - start for start, stop in parts)
     inputs: Any = [array for array in (source.array, source.mask) if isinstance(array, da.Array)]
     layers = HighLevelGraph.from_collections(name, graph, dependencies=inputs)
-    return da.Array(
-        layers, name, tuple(chunks), meta=np.empty((0,) * len(chunks), source.layout.dtype)
-    )
+    empty = np.ma.empty if source.masked else np.empty
+    meta = empty((0,) * len(chunks), source.layout.dtype)
+    return da.Array(layers, name, tuple(chunks), meta=meta)

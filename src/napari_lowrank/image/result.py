@@ -45,18 +45,18 @@ class Result:
     @cached_property
     def residual(self) -> Any:
         """The input minus `image`: what was removed. NaN where the input is not finite."""
-        return self._combine(_difference)
+        return self._combine(_difference, masked=True)
 
     @cached_property
     def standardized_residual(self) -> Any:
         """The residual as even noise: over its standard deviation, or the ratio for speckle."""
-        return self._combine(_standardized)
+        return self._combine(_standardized, masked=False)
 
     def component(self, k: int) -> tuple[Array, Array]:
         """Return eigen-image k of a band unfolding and its spectral shape, counting from 0."""
         return finish(self._job.component(k))
 
-    def _combine(self, function: Any) -> Any:
+    def _combine(self, function: Any, *, masked: bool) -> Any:
         source = self._job.source
         fixed = {"layout": source.layout, "noise": self.noise}
         if isinstance(self.image, np.ndarray):
@@ -67,7 +67,8 @@ class Result:
         if not isinstance(noisy, da.Array):
             noisy = da.from_array(noisy, self.image.chunks, name=False)
         noisy = noisy.rechunk(self.image.chunks)
-        return da.map_blocks(function, noisy, self.image, meta=self.image._meta, **fixed)
+        meta = self.image._meta if masked else np.ma.getdata(self.image._meta)
+        return da.map_blocks(function, noisy, self.image, meta=meta, **fixed)
 
 
 def _difference(raw: Array, denoised: Array, layout: Layout, noise: NoiseModel) -> Array:

@@ -182,6 +182,19 @@ class Source:
         return not isinstance(self.array, np.ndarray)
 
     @property
+    def masked(self) -> bool:
+        """Whether the data is a masked array, or a dask array of them."""
+        return bool(np.ma.isMaskedArray(getattr(self.array, "_meta", self.array)))
+
+    def own_mask(self) -> Mask:
+        """Return a copy of a masked array's mask, which is True where data is missing."""
+        if not self.lazy:
+            return np.ma.getmaskarray(self.array).copy()
+        import dask.array as da
+
+        return _load(da.ma.getmaskarray(self.array))
+
+    @property
     def planes(self) -> list[Plane]:
         """Every index along the batch axes."""
         return list(np.ndindex(*(self.shape[axis] for axis in self.axes.batch)))

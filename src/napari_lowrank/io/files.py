@@ -268,7 +268,7 @@ def write_steps(
     kind = output_format(path)
     array = as_array(data)
     _check_image(array, "The image")
-    array, kept = _unmasked(array, fitted(metadata, np.dtype(array.dtype)))
+    array, kept = unmasked(array, fitted(metadata, np.dtype(array.dtype)))
     if kind == "zarr":
         return store.stream_to_zarr(
             array, path, metadata=kept, multiscale=False, overwrite=overwrite
@@ -303,7 +303,8 @@ def as_array(data: Any) -> Any:
     return np.asarray(data)
 
 
-def _unmasked(array: Any, metadata: Metadata) -> tuple[Any, Metadata]:
+def unmasked(array: Any, metadata: Metadata) -> tuple[Any, Metadata]:
+    """Put the nodata value, or else NaN, where a masked array is masked."""
     if not isinstance(getattr(array, "_meta", array), np.ma.MaskedArray):
         return array, metadata
     if "nodata" not in metadata:

@@ -25,7 +25,9 @@ def valid_range(
         if 0 < len(good) < image.shape[-3]:
             picked = good[len(good) // 8 :: -(-len(good) // 4)].tolist()
             samples = [[*window[:-3], band, *window[-2:]] for band in picked]
-    values = np.concatenate([np.ma.compressed(image[tuple(index)]) for index in samples])
+    values = np.concatenate(
+        [np.ma.compressed(np.asanyarray(image[tuple(index)])) for index in samples]
+    )
     values = values[np.isfinite(values) & (values != metadata.get("nodata", np.nan))].astype(float)
     if not values.size:
         return 0.0, 1.0

@@ -60,10 +60,9 @@ def look(source: Image) -> dict[str, Any]:
 def look_past_nodata(layer: Image, job: Job) -> None:
     """Narrow contrast limits that reach to the nodata value and so leave the picture blank."""
     nodata, limits = job.options.nodata, layer.contrast_limits
-    if nodata is None or not isinstance(layer.data, np.ndarray):
-        return
-    if np.isclose(limits, nodata, rtol=1e-6, atol=0).any():
-        low, high = valid_range(layer.data, (job.axes.y, job.axes.x), {"nodata": nodata})
+    if nodata is not None and np.isclose(limits, nodata, rtol=1e-6, atol=0).any():
+        smallest = layer.data[-1] if layer.multiscale else layer.data
+        low, high = valid_range(smallest, (job.axes.y, job.axes.x), {"nodata": nodata})
         if not low <= nodata <= high and high - low < _LEAST_CONTRAST * (limits[1] - limits[0]):
             layer.contrast_limits_range = layer.contrast_limits = low, high
 

@@ -11,6 +11,7 @@ import psutil
 from napari_lowrank._progress import Steps, portion
 from napari_lowrank.image.job import Job
 from napari_lowrank.image.result import Result
+from napari_lowrank.io.files import unmasked
 from napari_lowrank.io.store import open_levels, stream_to_zarr
 from napari_lowrank.plugin.request import Request
 
@@ -80,6 +81,7 @@ def _to_store(job: Job, metadata: dict[str, Any], residual: bool, store: Path) -
         record = metadata | {"lowrank": {"role": role, **settings(job)}}
         if job.options.nodata is not None:
             record["nodata"] = job.options.nodata
+        array, record = unmasked(array, record)
         plane = (job.axes.y, job.axes.x)
         yield from stream_to_zarr(array, paths[role], metadata=record, spatial_axes=plane)
         return open_levels(paths[role])
