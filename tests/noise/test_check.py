@@ -101,6 +101,11 @@ def test_noise_left_in_the_result_is_a_fault_if_it_outweighs_the_scene(sigma, ok
     assert "only 25% of" in found.verdict.lower()
 
 
+def test_a_far_too_large_sigma_is_named_though_the_removed_scene_is_correlated(cube, rng):
+    with pytest.warns(lr.DenoiseWarning, match="smaller sigma"):
+        lr.denoise(rng.normal(cube, 0.02), lr.Gaussian(0.6), unfolding="bands")
+
+
 def test_removed_detail_is_noticed(grey, rng):
     blank = np.full_like(grey, grey.mean())
     found = check(rng.normal(grey, 0.1), blank, lr.Gaussian(0.1))

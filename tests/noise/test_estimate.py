@@ -348,6 +348,10 @@ class TestWarnings:
         assert estimate_noise(rng.poisson(rate), "poisson") == Poisson(1)
         assert np.std(denoise(noisy, "poisson", effort="fast").image - 2 * rate) < 5
 
+    def test_db_that_has_lost_its_dark_tail(self, grey, rng):
+        with pytest.warns(DenoiseWarning, match=r'look like radar in dB.*scale="db"'):
+            fit(rng.normal(10 * np.log10(grey / 10), 1.6))
+
     def test_positive_db_given_as_intensity(self, grey, rng):
         with pytest.warns(DenoiseWarning, match='scale="db"'):
             fit(10 * np.log10(speckled(grey, 4, rng)) + 70, Gamma(4))

@@ -88,7 +88,12 @@ def _choose(evidence: Evidence) -> str | NoiseModel:
     tie = costs[second] - costs[best] < 3 and apart > 0.3
     if (best != "gamma" or tie or factor > 1.4) and speckle.is_evident(evidence):
         return "gamma"
-    if factor > 1.4:
+    if speckle.resembles_backscatter(evidence):
+        warn(
+            f"{MODELS[best]()} is used, but the values look like radar in dB. If so, use "
+            'Gamma(scale="db").'
+        )
+    elif factor > 1.4:
         warn(
             f"No noise model fits well. The closest, {MODELS[best]()}, misses the measured "
             f"variance by a factor of {factor:.1f} or more at some levels. Denoise the data before "

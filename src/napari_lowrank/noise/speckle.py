@@ -103,6 +103,15 @@ def is_db(evidence: Evidence) -> bool:
     return bool(max(0.6, 4 * error) < ratio < 1.5 + 2 * error)
 
 
+def resembles_backscatter(evidence: Evidence) -> bool:
+    """Whether the values and their scatter are those of calibrated radar in dB.
+
+    Geocoding and terrain can hide the dark tail that `is_db` looks for.
+    """
+    low, high = np.quantile(evidence.values, [0.01, 0.9])
+    return bool(-50 < low <= high < -2 and 0.7 < np.sqrt(np.median(evidence.curve.variance)) < 6)
+
+
 def _speckle_repeats(evidence: Evidence, logs: Logs) -> bool:
     """Whether bands share speckle. What many bands can explain almost wholly is scene instead."""
     return logs.repeats and (evidence.bands < MANY_BANDS or evidence.unexplained > 0.4)

@@ -107,7 +107,7 @@ class Judge:
         """Return whether the model fits `count` residuals with these statistics, and why."""
         advice = _ADVICE[self.noise.family]
         if count < 100:
-            return True, "Too little was removed to check the noise model."
+            return True, "Fewer than 100 values changed, too few to check the noise model."
         flat, chance = self._flat, 3 / np.sqrt(count)
         least = flat.ratio * np.exp(-2 * flat.error) if flat else 0
         most = flat.ratio * np.exp(2 * flat.error) if flat else np.inf
@@ -129,10 +129,11 @@ class Judge:
         excess = np.mean(np.subtract(correlation, self.noise._correlation))
         correlated = excess > advice.tolerated + chance
         # Correlated noise also looks weak in fine detail, but then fills the residual.
+        # Other bands are not misled by it.
         if (
             ratio < 0.6
             and (found := min(most, self._across)) < 1 / _TOO_FAR
-            and not (correlated and ratio > 1.5 * found)
+            and not (correlated and ratio > 1.5 * found and self._across > 1 / _TOO_FAR)
         ):
             return False, (
                 f"The noise is only about {found**0.5:.2g} times as strong as the model says, so "
@@ -144,10 +145,11 @@ class Judge:
                 'removed. Look for structure in it, and try another unfolding or noise="auto".'
             )
         if correlated:
+            remedy = _UNPROCESSED if any(self.noise._correlation) else advice.correlated
             return False, (
                 f"Neighbours in the residual are correlated ({correlation[0]:.2f} along y, "
                 f"{correlation[1]:.2f} along x): the noise is, or detail was removed. "
-                f"{advice.correlated}, or try another unfolding."
+                f"{remedy}, or try another unfolding."
             )
         if flat and len(self.values) == 1 and flat.typical_grain < 1.5 and ratio < 0.68 - chance:
             return False, (
