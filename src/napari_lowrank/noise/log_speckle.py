@@ -98,7 +98,7 @@ def measure_speckle(blocks: Blocks, model: Gamma) -> tuple[float, tuple[float, f
     square = _EXPONENT[model.scale] ** 2
     white = _looks(float(np.average(curve.variance, weights=curve.error**-2)) * square)
     if model.correlation == (0, 0) or blocks.values.shape[1] < 16:
-        return _white_looks(blocks, square), model._correlation
+        return model.looks or _white_looks(blocks, square), model._correlation
     looks = white  # not the given looks: a wrong value would spoil the correlation too
     if model.correlation is not None:
         along_y, along_x = np.array(model.correlation)[:, None]
@@ -121,7 +121,7 @@ def measure_speckle(blocks: Blocks, model: Gamma) -> tuple[float, tuple[float, f
     # One correlated look is far more common than the 1.2 to 2 white looks that it resembles.
     needed = 2 if 0.8 < looks < 1.2 < white < 2 else 8
     if plain.cost - fit.cost < needed + unexplained or max(fit.correlation) < 0.1:
-        return _white_looks(blocks, square), (0.0, 0.0)
+        return model.looks or _white_looks(blocks, square), (0.0, 0.0)
     y, x = (round(float(c), 2) if c >= 0.06 else 0.0 for c in fit.correlation)
     return looks, (y, x)
 
