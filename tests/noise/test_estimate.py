@@ -349,8 +349,10 @@ class TestWarnings:
         assert np.std(denoise(noisy, "poisson", effort="fast").image - 2 * rate) < 5
 
     def test_db_that_has_lost_its_dark_tail(self, grey, rng):
-        with pytest.warns(DenoiseWarning, match=r'look like radar in dB.*scale="db"'):
-            fit(rng.normal(10 * np.log10(grey / 10), 1.6))
+        noisy = rng.normal(10 * np.log10(grey / 10), 1.6)
+        with pytest.warns(DenoiseWarning, match=r'look like radar in dB.*noise="gamma"'):
+            fit(noisy)
+        assert fit(noisy, "gamma").scale == "db"
 
     def test_positive_db_given_as_intensity(self, grey, rng):
         with pytest.warns(DenoiseWarning, match='scale="db"'):

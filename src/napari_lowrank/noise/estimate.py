@@ -90,8 +90,8 @@ def _choose(evidence: Evidence) -> str | NoiseModel:
         return "gamma"
     if speckle.resembles_backscatter(evidence):
         warn(
-            f"{MODELS[best]()} is used, but the values look like radar in dB. If so, use "
-            'Gamma(scale="db").'
+            "The values look like radar in dB, but do not clearly scatter like it. If they are, "
+            'choose noise="gamma".'
         )
     elif factor > 1.4:
         warn(
