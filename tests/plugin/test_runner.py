@@ -168,7 +168,7 @@ def test_missing_data_stays_missing_in_memory_and_in_a_store(viewer, scene, tmp_
     masked = viewer.add_image(da.from_array(np.ma.array(scene.noisy, mask=gaps), 20))
     run = partial(lr.denoise_layer, viewer, unfolding="bands")
     assert np.array_equal(run(masked).data.mask, gaps)
-    assert np.array_equal(np.isnan(run(masked, store=tmp_path / "a.zarr").data), gaps)
+    assert np.array_equal(np.isnan(run(masked, store=tmp_path / "a.zarr").data).compute(), gaps)
     filled = viewer.add_image(np.where(gaps, -9999, scene.noisy), contrast_limits=(-9999, 9))
     stored = run(filled, nodata=-9999, store=tmp_path / "b.zarr")
     assert np.abs(stored.contrast_limits).max() < 10
