@@ -7,7 +7,7 @@ import numpy as np
 
 from napari_lowrank._typing import Array, Mask
 from napari_lowrank.image.axes import Axes, find_axes
-from napari_lowrank.io.source import unchunked
+from napari_lowrank.io.source import is_masked, unchunked
 from napari_lowrank.noise.models import NoiseModel
 
 Plane = tuple[int, ...]
@@ -184,7 +184,7 @@ class Source:
     @property
     def masked(self) -> bool:
         """Whether the data is a masked array, or a dask array of them."""
-        return bool(np.ma.isMaskedArray(getattr(self.array, "_meta", self.array)))
+        return is_masked(self.array)
 
     def own_mask(self) -> Mask:
         """Return a copy of a masked array's mask, which is True where data is missing."""

@@ -21,6 +21,7 @@ from napari_lowrank.io.source import (
     as_dask,
     chunk_shape,
     in_words,
+    is_masked,
     windows,
 )
 from napari_lowrank.io.staging import is_store
@@ -305,7 +306,7 @@ def as_array(data: Any) -> Any:
 
 def unmasked(array: Any, metadata: Metadata) -> tuple[Any, Metadata]:
     """Put the nodata value, or else NaN, where a masked array is masked."""
-    if not isinstance(getattr(array, "_meta", array), np.ma.MaskedArray):
+    if not is_masked(array):
         return array, metadata
     if "nodata" not in metadata:
         array = array.astype(np.result_type(array.dtype, np.float32))

@@ -172,3 +172,8 @@ def in_words(nbytes: float) -> str:
     '2.3 GB'
     """
     return f"{nbytes / 1e9:,.1f} GB" if nbytes >= 1e9 else f"{nbytes / 1e6:.1f} MB"
+
+
+def is_masked(array: Any) -> bool:
+    """Return whether `array` is a masked array, or a dask array of them."""
+    return isinstance(getattr(array, "_meta", array), np.ma.MaskedArray)

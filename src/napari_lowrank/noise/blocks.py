@@ -34,6 +34,11 @@ class Blocks:
     shape: tuple[int, int]
     independent: float  # the share of the blocks left once overlap is discounted
 
+    @property
+    def worth(self) -> float:
+        """What a block counts for in a mean of power. Overlapping ones still add a little."""
+        return min(1.5 * self.independent, 1)
+
     @cached_property
     def level(self) -> Array:
         """Each block's mean."""
@@ -164,7 +169,7 @@ def scan_spectrum(blocks: Blocks, flat: Mask, variance: Array) -> Array:
     contrast = (along_x - along_y) * (blocks.frequency > 0.5)
     each = (blocks.power @ contrast / variance)[flat] / (contrast @ contrast)
     correlation = each.mean()
-    error = each.std() / np.sqrt(max(len(each) * min(1.5 * blocks.independent, 1), 1))
+    error = each.std() / np.sqrt(max(len(each) * blocks.worth, 1))
     grain = np.median((blocks.coarse / variance)[flat])
     if not 3 * error < correlation < 0.3 or len(each) < 100 or grain > 1.15 + 2 * correlation:
         return white
@@ -191,7 +196,7 @@ def measure_curve(blocks: Blocks, ranges: int = 16, *, scanned: bool = True) -> 
     def mean(values: Array) -> Array:
         return np.bincount(cell, values * flat) / count
 
-    independent = np.maximum(count * min(1.5 * blocks.independent, 1), 1)
+    independent = np.maximum(count * blocks.worth, 1)
     used = blocks.frequency > 0.5
     variance = mean(blocks.fine)
     # Fine texture fades towards the highest frequencies: go there if that lowers the result.

@@ -8,7 +8,7 @@ from napari_lowrank.noise.blocks import flat_blocks
 from napari_lowrank.noise.curve import PARAMETER_COST, Fit, misfit
 from napari_lowrank.noise.evidence import NEGLIGIBLE_SHARE, Evidence
 from napari_lowrank.noise.line import fit_known_line, fit_line, gain_given, through_zero
-from napari_lowrank.noise.models import NoiseModel, Poisson
+from napari_lowrank.noise.models import Poisson
 from napari_lowrank.noise.sampling import choose, occupied, windows
 
 _LOOSE = 0.15  # a gain's relative standard error, beyond which it is little more than a guess
@@ -156,17 +156,15 @@ def estimate(evidence: Evidence, model: Poisson) -> Poisson:
         # Values below the offset take read noise to get there.
         read_variance = max(read_variance, min(gain * (origin - lowest), gain**2) / 16)
     if offset is None:
+        if evidence.for_its_own_sake and line.gain_error >= _LOOSE:
+            _warn_of_loose_gain(line.gain_error)
         offset = origin + read_variance / gain if read_variance else min(origin, lowest)
         offset = 0.0 if abs(offset) < 1e-9 * evidence.span else offset
     return Poisson(gain, offset, np.sqrt(read_variance) if read_noise is None else read_noise)
 
 
-def warn_of_loose_gain(evidence: Evidence, model: NoiseModel) -> None:
-    """Say so if a gain found without a known offset is one of many that fit equally well."""
-    if evidence.noise_free or model in (whole_counts(evidence), Poisson(_step_as_gain(evidence))):
-        return
-    if (error := fit_known_line(evidence.curve).gain_error) < _LOOSE:
-        return
+def _warn_of_loose_gain(error: float) -> None:
+    """Say that a gain with this relative error is one of many that fit equally well."""
     amount = f"about {error:.0%}" if error < 0.5 else "a factor of 2 or more"
     warn(
         f"The gain may be off by {amount}: the image has too narrow a range of levels to tell it "

@@ -9,7 +9,7 @@ from napari_lowrank.noise import counts, gaussian, speckle
 from napari_lowrank.noise.blocks import FEWEST_VALUES
 from napari_lowrank.noise.curve import PARAMETER_COST, misfit
 from napari_lowrank.noise.evidence import Evidence
-from napari_lowrank.noise.models import MODELS, Gamma, NoiseModel, Poisson
+from napari_lowrank.noise.models import MODELS, Gamma, NoiseModel
 
 # Each module has `validate`, `law` and `estimate`. The simplest family comes first.
 _FAMILIES = {"gaussian": gaussian, "gamma": speckle, "poisson": counts}
@@ -48,7 +48,7 @@ def fit_noise(
             f"noise is {noise!r}. Choose one of {('auto', *MODELS)}, or give a model such as "
             "Gaussian(sigma=0.1)."
         )
-    evidence = Evidence(sample)
+    evidence = Evidence(sample, for_its_own_sake=for_its_own_sake)
     if isinstance(noise, NoiseModel):
         _FAMILIES[noise.family].validate(evidence, noise)
         if noise._complete:
@@ -64,12 +64,7 @@ def fit_noise(
                 Gamma(scale=speckle.detect_scale(evidence)) if noise == "gamma" else MODELS[noise]()
             )
             _FAMILIES[noise.family].validate(evidence, noise)
-        if noise._complete:
-            return noise
-        found = _FAMILIES[noise.family].estimate(evidence, noise)
-        if for_its_own_sake and isinstance(noise, Poisson) and noise.offset is None:
-            counts.warn_of_loose_gain(evidence, found)
-        return found
+        return noise if noise._complete else _FAMILIES[noise.family].estimate(evidence, noise)
 
 
 def _choose(evidence: Evidence) -> str | NoiseModel:

@@ -35,7 +35,10 @@ _BLOCKS = 6144
 class Evidence:
     """What a (blocks, bands, y, x) sample shows about its noise."""
 
-    def __init__(self, sample: Array, *, most_blocks: int = _BLOCKS) -> None:
+    def __init__(
+        self, sample: Array, *, most_blocks: int = _BLOCKS, for_its_own_sake: bool = False
+    ) -> None:
+        self.for_its_own_sake = for_its_own_sake  # as in `fit_noise`
         self._most_blocks = most_blocks
         self.sample = sample
         self.bands = sample.shape[1]
@@ -176,6 +179,14 @@ class Evidence:
         return measure_curve(self.blocks)
 
     @cached_property
+    def _texture_curve(self) -> Curve:
+        return curve_under_texture(self.blocks)
+
+    def texture_curve(self, blocks: Blocks) -> Curve:
+        """Measure the noise under the texture of these blocks; only once, if they are `blocks`."""
+        return self._texture_curve if blocks is self.blocks else curve_under_texture(blocks)
+
+    @cached_property
     def joint_curve(self) -> Curve | None:
         """Variance against level from a few bands together, if they allow it."""
         clips = [clip for clip in self.clips if clip is not None]
@@ -237,4 +248,4 @@ class Evidence:
             blocks = self._usable(
                 cut_blocks(self.sample[:, live[choose(len(live), most)]], 8192) or blocks
             )
-        return curve_under_texture(blocks if len(blocks.band) else self.blocks)
+        return self.texture_curve(blocks if len(blocks.band) else self.blocks)

@@ -83,7 +83,8 @@ def _per_band(evidence: Evidence) -> tuple[Array, Array]:
         own, caution = measure_curve(evidence.blocks, 1), 5
     else:
         blocks = evidence.band_blocks
-        return _alone(curve_under_texture(blocks, 1), curve_under_texture(blocks), evidence.bands)
+        by_level = evidence.texture_curve(blocks)
+        return _alone(curve_under_texture(blocks, 1), by_level, evidence.bands)
     alone, alone_error = _alone(own, evidence.block_curve, evidence.bands)
     # A feature seen in one band only looks like noise to the others, but not within that band.
     error = np.sqrt(alone_error**2 + np.minimum(shared_error, 0.05) ** 2)

@@ -60,8 +60,7 @@ def joint_curve(sample: Array, alone: Curve, clips: list[float]) -> Curve | None
     if np.linalg.eigvalsh(np.corrcoef(fine.swapaxes(0, 1).reshape(len(bands), -1)))[0] < 1e-6:
         return None  # Copied or interpolated bands share their noise.
 
-    independent = min(1.5 * blocks.independent, 1)
-    ranges = int(np.clip(count * independent // 20, 1, 8))
+    ranges = int(np.clip(count * blocks.worth // 20, 1, 8))
     cell = level.argsort(axis=0).argsort(axis=0) * ranges // count + ranges * np.arange(len(bands))
     cells = ranges * len(bands)
     pairs = (cell[:, :, None] * cells + cell[:, None, :]).ravel()
@@ -94,4 +93,4 @@ def joint_curve(sample: Array, alone: Curve, clips: list[float]) -> Curve | None
 
     weight = np.diagonal(projectors, axis1=1, axis2=2) + 1e-9
     mean, square = (total(weight * level**power) / total(weight) for power in (1, 2))
-    return Curve(band, mean, square, variance, np.sqrt(2 * np.diag(inverse) / independent))
+    return Curve(band, mean, square, variance, np.sqrt(2 * np.diag(inverse) / blocks.worth))

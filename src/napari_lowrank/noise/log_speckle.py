@@ -10,6 +10,7 @@ import numpy as np
 
 from napari_lowrank._typing import Array
 from napari_lowrank.noise.blocks import Blocks, cosines, measure_curve
+from napari_lowrank.noise.curve import Curve
 from napari_lowrank.noise.models import Gamma
 from napari_lowrank.noise.texture import curve_under_texture
 
@@ -86,19 +87,26 @@ def _fit_spectrum(blocks: Blocks, along_y: Array, along_x: Array, looks: float) 
     return _Spectrum(variance[best, slope], (along_y[y], along_x[x]), cost[best, slope])
 
 
-def _white_looks(blocks: Blocks, square: float) -> float:
+def _white_looks(curve: Curve, square: float) -> float:
     """Return the looks of uncorrelated speckle, from logarithms whose unit squared is `square`."""
-    curve = curve_under_texture(blocks, ranges=1, scanned=False)
     return _looks(float(np.average(curve.variance, weights=curve.error**-2)) * square)
 
 
 def measure_speckle(blocks: Blocks, model: Gamma) -> tuple[float, tuple[float, float]]:
     """Return the looks and the correlation that flat blocks of the logarithm show."""
-    curve = measure_curve(blocks, ranges=1, scanned=False)
-    square = _EXPONENT[model.scale] ** 2
-    white = _looks(float(np.average(curve.variance, weights=curve.error**-2)) * square)
+    looks, correlation = fit_correlation(blocks, model)
+    if looks is None:
+        square = _EXPONENT[model.scale] ** 2
+        looks = model.looks or _white_looks(curve_under_texture(blocks, 1, scanned=False), square)
+    return looks, correlation
+
+
+def fit_correlation(blocks: Blocks, model: Gamma) -> tuple[float | None, tuple[float, float]]:
+    """Return the looks and the correlation of correlated speckle. White speckle gets no looks."""
     if model.correlation == (0, 0) or blocks.values.shape[1] < 16:
-        return model.looks or _white_looks(blocks, square), model._correlation
+        return None, model._correlation
+    square = _EXPONENT[model.scale] ** 2
+    white = _white_looks(measure_curve(blocks, ranges=1, scanned=False), square)
     looks = white  # not the given looks: a wrong value would spoil the correlation too
     if model.correlation is not None:
         along_y, along_x = np.array(model.correlation)[:, None]
@@ -121,7 +129,7 @@ def measure_speckle(blocks: Blocks, model: Gamma) -> tuple[float, tuple[float, f
     # One correlated look is far more common than the 1.2 to 2 white looks that it resembles.
     needed = 2 if 0.8 < looks < 1.2 < white < 2 else 8
     if plain.cost - fit.cost < needed + unexplained or max(fit.correlation) < 0.1:
-        return model.looks or _white_looks(blocks, square), (0.0, 0.0)
+        return None, (0.0, 0.0)
     y, x = (round(float(c), 2) if c >= 0.06 else 0.0 for c in fit.correlation)
     return looks, (y, x)
 

@@ -9,7 +9,7 @@ from napari_lowrank._warnings import warn
 from napari_lowrank.noise.bands import MANY_BANDS
 from napari_lowrank.noise.curve import PARAMETER_COST, Curve, Fit, fit_scale, misfit
 from napari_lowrank.noise.evidence import NEGLIGIBLE_SHARE, Evidence
-from napari_lowrank.noise.log_speckle import measure_speckle, skew_evidence
+from napari_lowrank.noise.log_speckle import fit_correlation, measure_speckle, skew_evidence
 from napari_lowrank.noise.logs import Logs
 from napari_lowrank.noise.models import Gamma
 
@@ -87,7 +87,7 @@ def is_evident(evidence: Evidence) -> bool:
     if np.count_nonzero(values == 0) + 2 < 0.1 * values.size * np.exp(-looks):
         return True
     blocks = evidence.logs.differences or evidence.logs.blocks
-    return blocks is not None and max(measure_speckle(blocks, Gamma())[1]) >= 0.15
+    return blocks is not None and max(fit_correlation(blocks, Gamma())[1]) >= 0.15
 
 
 def is_db(evidence: Evidence) -> bool:
@@ -137,7 +137,7 @@ def detect_scale(evidence: Evidence) -> str:
         if cancelled[1] < 0.2 or blocks.fine.mean() > 1.2 * logs.contrasts.fine.mean():
             blocks, (ratio, error) = logs.contrasts, cancelled
     if ratio > 1.3:  # the fine detail of correlated speckle is also more skewed than white
-        ratio /= 1 + 0.4 * sum(measure_speckle(blocks, Gamma())[1])
+        ratio /= 1 + 0.4 * sum(fit_correlation(blocks, Gamma())[1])
     return "amplitude" if ratio > max(1.3, 1 + 1.75 * error) else "intensity"
 
 

@@ -91,11 +91,11 @@ def curve_under_texture(blocks: Blocks, ranges: int = 16, *, scanned: bool = Tru
     group, shape = cell * len(classes) + kind, (len(unit), len(classes), -1)
 
     size = np.bincount(group, minlength=len(unit) * len(classes)).reshape(shape)
-    total = np.transpose([np.bincount(group, each, size.size) for each in blocks.power.T[_USED]])
-    total = total.reshape(shape) / unit[:, None, None]
+    sums = np.transpose([np.bincount(group, each, size.size) for each in blocks.power.T[_USED]])
+    total: Array = sums.reshape(shape) / unit[:, None, None]
     if scanned:
         total /= scan_spectrum(blocks, flat, unit[cell])[_USED]
-    count = size * min(1.5 * blocks.independent, 1)
+    count = size * blocks.worth
     pooled = total.sum(axis=0) / size.sum(axis=0)
     floor, texture = _fit_floor(pooled, count.sum(axis=0))
     fine_texture = texture[:, blocks.frequency[_USED] > 0.5].mean(axis=1)

@@ -12,7 +12,7 @@ from napari_lowrank._typing import Array
 from napari_lowrank.image.job import Job
 from napari_lowrank.noise.models import Gamma, NoiseModel
 from napari_lowrank.plugin.contrast import valid_range
-from napari_lowrank.plugin.run import Outcome, settings
+from napari_lowrank.plugin.run import Outcome, recorded, settings
 
 GEOMETRY = ("scale", "translate", "rotate", "shear", "affine", "units", "axis_labels")
 LOOK = ("colormap", "contrast_limits", "gamma")
@@ -37,9 +37,7 @@ def derived_metadata(source: Image, settings: dict[str, Any], role: str) -> dict
         key: copy(value) if isinstance(value, dict | list | np.ndarray) else value
         for key, value in source.metadata.items()
     }
-    if settings["nodata"] is not None:
-        metadata["nodata"] = settings["nodata"]
-    return metadata | {"lowrank": {"role": role, "source": source.name, **settings}}
+    return recorded(metadata, {"role": role, "source": source.name, **settings})
 
 
 def geometry(source: Image, corner: Array | None = None) -> dict[str, Any]:

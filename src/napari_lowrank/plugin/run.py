@@ -42,6 +42,12 @@ def settings(job: Job) -> dict[str, Any]:
     }
 
 
+def recorded(metadata: dict[str, Any], record: dict[str, Any]) -> dict[str, Any]:
+    """Return metadata with a run's settings added, and the nodata value that it used."""
+    nodata = {} if record["nodata"] is None else {"nodata": record["nodata"]}
+    return metadata | nodata | {"lowrank": record}
+
+
 def run(
     work: Request | Job, metadata: dict[str, Any], *, residual: bool, store: Path | None
 ) -> Steps[Outcome]:
@@ -78,10 +84,7 @@ def _to_store(job: Job, metadata: dict[str, Any], residual: bool, store: Path) -
             raise FileExistsError(f"{path} exists already. Choose another name, or delete it.")
 
     def write(array: Any, role: str) -> Steps[list[Any]]:
-        record = metadata | {"lowrank": {"role": role, **settings(job)}}
-        if job.options.nodata is not None:
-            record["nodata"] = job.options.nodata
-        array, record = unmasked(array, record)
+        array, record = unmasked(array, recorded(metadata, {"role": role, **settings(job)}))
         plane = (job.axes.y, job.axes.x)
         yield from stream_to_zarr(array, paths[role], metadata=record, spatial_axes=plane)
         return open_levels(paths[role])
