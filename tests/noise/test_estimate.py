@@ -341,12 +341,27 @@ class TestWarnings:
     def test_a_gain_that_cannot_be_told_from_the_offset(self, rng):
         rate = np.linspace(95, 105, 64) * np.ones((64, 1))
         noisy = 2 * rng.poisson(rate) + rng.normal(100, 3, rate.shape)
-        with pytest.warns(DenoiseWarning, match=r"gain may be off.*offset=100"):
-            estimate_noise(noisy, "poisson")
+        for given in ("poisson", Poisson(read_noise=3), Poisson(offset=190)):
+            with pytest.warns(DenoiseWarning, match="gain may be off.*offset=100, read_noise=3"):
+                estimate_noise(noisy, given)
         # The advice works, and neither whole counts nor denoising call for a warning.
-        assert estimate_noise(noisy, Poisson(offset=100)).gain == pytest.approx(2, rel=0.1)
+        advised = Poisson(offset=100, read_noise=3)
+        assert estimate_noise(noisy, advised).gain == pytest.approx(2, rel=0.05)
         assert estimate_noise(rng.poisson(rate), "poisson") == Poisson(1)
         assert np.std(denoise(noisy, "poisson", effort="fast").image - 2 * rate) < 5
+
+    def test_a_camera_that_passes_for_gaussian(self, rng):
+        rate = np.linspace(95, 105, 64) * np.ones((64, 1))
+        noisy = 2 * rng.poisson(rate) + rng.normal(100, 3, rate.shape)
+        with pytest.warns(DenoiseWarning, match=r"Gaussian.*Poisson.*equally well.*dark frame"):
+            model = estimate_noise(noisy)
+        assert model.sigma == pytest.approx(np.sqrt(4 * 100 + 9), rel=0.05)
+        assert denoise(noisy, effort="fast").noise == model
+        assert estimate_noise(noisy, "gaussian") == model
+
+    @pytest.mark.parametrize("shift", [0, -0.5, 1e6])
+    def test_gaussian_noise_that_no_camera_gives_is_not_doubted(self, shift, scene, rng):
+        assert_level(estimate_noise(rng.normal(scene + shift, 0.05)), "gaussian")
 
     def test_db_that_has_lost_its_dark_tail(self, grey, rng):
         noisy = rng.normal(10 * np.log10(grey / 10), 1.6)

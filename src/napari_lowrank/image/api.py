@@ -129,7 +129,7 @@ def estimate_noise(
     Warns
     -----
     DenoiseWarning
-        If no family fits, two fit equally well, or the gain cannot be told from the offset.
+        If no family fits, two fit equally well, or the gain's standard error is above 10%.
 
     Examples
     --------

@@ -11,7 +11,13 @@ from napari_lowrank.noise.line import fit_known_line, fit_line, gain_given, thro
 from napari_lowrank.noise.models import Poisson
 from napari_lowrank.noise.sampling import choose, occupied, windows
 
-_LOOSE = 0.15  # a gain's relative standard error, beyond which it is little more than a guess
+_LOOSE = 0.1  # the relative standard error beyond which a gain comes with a warning
+_MOST_PHOTONS = 1e5  # a pixel of a camera rarely holds more
+# The offset alone is not enough: unknown read noise frees the line just as much.
+DARK_FRAME = (
+    "give the mean and the standard deviation of a dark frame, as in "
+    "Poisson(offset=100, read_noise=3)"
+)
 
 
 def validate(evidence: Evidence, model: Poisson) -> None:
@@ -101,6 +107,14 @@ def law(evidence: Evidence) -> Fit:
     return Fit(fit.predicted, fit.cost + 3 * PARAMETER_COST * slight)
 
 
+def cannot_be_ruled_out(evidence: Evidence, rival: Fit) -> bool:
+    """Whether the levels are too few to tell `rival` from the least rise that photons give."""
+    curve, fit = evidence.curve, through_zero(evidence.curve)
+    if fit is None or np.median(curve.square / curve.variance) > _MOST_PHOTONS:
+        return False
+    return fit.cost < rival.cost + 1
+
+
 def _step_as_gain(evidence: Evidence) -> float | None:
     """Return the step between values if one photon a step explains the measured variance."""
     curve, step = evidence.curve, _lattice(evidence.values)
@@ -155,9 +169,9 @@ def estimate(evidence: Evidence, model: Poisson) -> Poisson:
             read_variance = -gain * origin
         # Values below the offset take read noise to get there.
         read_variance = max(read_variance, min(gain * (origin - lowest), gain**2) / 16)
+    if evidence.for_its_own_sake and line.gain_error >= _LOOSE:
+        _warn_of_loose_gain(line.gain_error)
     if offset is None:
-        if evidence.for_its_own_sake and line.gain_error >= _LOOSE:
-            _warn_of_loose_gain(line.gain_error)
         offset = origin + read_variance / gain if read_variance else min(origin, lowest)
         offset = 0.0 if abs(offset) < 1e-9 * evidence.span else offset
     return Poisson(gain, offset, np.sqrt(read_variance) if read_noise is None else read_noise)
@@ -167,7 +181,7 @@ def _warn_of_loose_gain(error: float) -> None:
     """Say that a gain with this relative error is one of many that fit equally well."""
     amount = f"about {error:.0%}" if error < 0.5 else "a factor of 2 or more"
     warn(
-        f"The gain may be off by {amount}: the image has too narrow a range of levels to tell it "
-        "from the offset. The variance at those levels is still right, so denoising does not "
-        "suffer. To measure the gain, give the dark level, as in Poisson(offset=100)."
+        f"The gain may be off by {amount}: the image has too few even areas at different levels. "
+        "Denoising needs only the variance at the levels present. To measure the gain, "
+        f"{DARK_FRAME}."
     )

@@ -99,4 +99,14 @@ def _choose(evidence: Evidence) -> str | NoiseModel:
             f"{MODELS[best]()} and {MODELS[second]()} fit the data about equally well, and the "
             f'first is used. If the detector gives the second, choose noise="{second}".'
         )
+    elif (
+        evidence.for_its_own_sake
+        and best == "gaussian"
+        and counts.cannot_be_ruled_out(evidence, fits[best])
+    ):
+        warn(
+            f"{MODELS[best]()} and {MODELS['poisson']()} fit the data about equally well, as the "
+            "image has too narrow a range of levels to tell them apart. The first is used, and "
+            f"either serves for denoising. To measure a camera's gain, {counts.DARK_FRAME}."
+        )
     return best

@@ -1,6 +1,6 @@
 """The law of photon counts, ``variance = gain * (level - origin)``, fitted to a curve."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -59,7 +59,9 @@ def fit_line(curve: Curve) -> Line:
 
 def fit_known_line(curve: Curve) -> Line:
     """Fit the line once the law is settled, so that a narrow range of levels can show an origin."""
-    return fit_line(tightened(curve, _free_origin(curve)[1]))
+    origin, fit = _free_origin(curve)
+    # Texture can tilt the curve without scattering it, so the error keeps the full leeway.
+    return replace(fit_line(tightened(curve, fit)), gain_error=_gain_error(curve, origin))
 
 
 def gain_given(curve: Curve, offset: float, read_noise: float, gain: float) -> float:
