@@ -27,6 +27,11 @@ def filmed(scene, rng):
     return 2 * rng.poisson(30 * scene) + rng.normal(100, 3, scene.shape)
 
 
+def filmed_at_low_contrast(rng):
+    rate = np.linspace(95, 105, 64) * np.ones((64, 1))
+    return rate, 2 * rng.poisson(rate) + rng.normal(100, 3, rate.shape)
+
+
 # For each family: how to draw it, the field that holds its level, the truth and the tolerance.
 NOISES = {
     "gaussian": (lambda scene, rng: rng.normal(scene, 0.05), "sigma", 0.05, 0.1),
@@ -339,20 +344,19 @@ class TestWarnings:
             fit(rng.normal(scene, 0.25 * scene**0.6))
 
     def test_a_gain_that_cannot_be_told_from_the_offset(self, rng):
-        rate = np.linspace(95, 105, 64) * np.ones((64, 1))
-        noisy = 2 * rng.poisson(rate) + rng.normal(100, 3, rate.shape)
+        rate, noisy = filmed_at_low_contrast(rng)
         for given in ("poisson", Poisson(read_noise=3), Poisson(offset=190)):
             with pytest.warns(DenoiseWarning, match="gain may be off.*offset=100, read_noise=3"):
                 estimate_noise(noisy, given)
         # The advice works, and neither whole counts nor denoising call for a warning.
+        assert estimate_noise(noisy, Poisson(offset=100)).gain == pytest.approx(2, rel=0.1)
         advised = Poisson(offset=100, read_noise=3)
         assert estimate_noise(noisy, advised).gain == pytest.approx(2, rel=0.05)
         assert estimate_noise(rng.poisson(rate), "poisson") == Poisson(1)
         assert np.std(denoise(noisy, "poisson", effort="fast").image - 2 * rate) < 5
 
     def test_a_camera_that_passes_for_gaussian(self, rng):
-        rate = np.linspace(95, 105, 64) * np.ones((64, 1))
-        noisy = 2 * rng.poisson(rate) + rng.normal(100, 3, rate.shape)
+        _, noisy = filmed_at_low_contrast(rng)
         with pytest.warns(DenoiseWarning, match=r"Gaussian.*Poisson.*equally well.*dark frame"):
             model = estimate_noise(noisy)
         assert model.sigma == pytest.approx(np.sqrt(4 * 100 + 9), rel=0.05)

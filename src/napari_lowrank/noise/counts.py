@@ -7,7 +7,13 @@ from napari_lowrank._warnings import warn
 from napari_lowrank.noise.blocks import flat_blocks
 from napari_lowrank.noise.curve import PARAMETER_COST, Fit, misfit
 from napari_lowrank.noise.evidence import NEGLIGIBLE_SHARE, Evidence
-from napari_lowrank.noise.line import fit_known_line, fit_line, gain_given, through_zero
+from napari_lowrank.noise.line import (
+    fit_known_line,
+    fit_line,
+    free_gain_error,
+    gain_given,
+    through_zero,
+)
 from napari_lowrank.noise.models import Poisson
 from napari_lowrank.noise.sampling import choose, occupied, windows
 
@@ -169,8 +175,8 @@ def estimate(evidence: Evidence, model: Poisson) -> Poisson:
             read_variance = -gain * origin
         # Values below the offset take read noise to get there.
         read_variance = max(read_variance, min(gain * (origin - lowest), gain**2) / 16)
-    if evidence.for_its_own_sake and line.gain_error >= _LOOSE:
-        _warn_of_loose_gain(line.gain_error)
+    if evidence.for_its_own_sake and (error := free_gain_error(curve)) >= _LOOSE:
+        _warn_of_loose_gain(error)
     if offset is None:
         offset = origin + read_variance / gain if read_variance else min(origin, lowest)
         offset = 0.0 if abs(offset) < 1e-9 * evidence.span else offset

@@ -1,6 +1,6 @@
 """The law of photon counts, ``variance = gain * (level - origin)``, fitted to a curve."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,7 +14,6 @@ class Line:
     gain: float
     origin: float
     fit: Fit
-    gain_error: float  # relative, when the origin is not known
 
 
 def through_zero(curve: Curve) -> Fit | None:
@@ -54,14 +53,18 @@ def fit_line(curve: Curve) -> Line:
     if plain is not None and plain.cost <= fit.cost:
         origin, fit = 0.0, plain
     top = np.argmax(curve.level)
-    return Line(float(fit.predicted[top] / (curve.level[top] - origin)), origin, fit, error)
+    return Line(float(fit.predicted[top] / (curve.level[top] - origin)), origin, fit)
 
 
 def fit_known_line(curve: Curve) -> Line:
     """Fit the line once the law is settled, so that a narrow range of levels can show an origin."""
-    origin, fit = _free_origin(curve)
+    return fit_line(tightened(curve, _free_origin(curve)[1]))
+
+
+def free_gain_error(curve: Curve) -> float:
+    """Return the gain's relative standard error when the origin is not known."""
     # Texture can tilt the curve without scattering it, so the error keeps the full leeway.
-    return replace(fit_line(tightened(curve, fit)), gain_error=_gain_error(curve, origin))
+    return _gain_error(curve, _free_origin(curve)[0])
 
 
 def gain_given(curve: Curve, offset: float, read_noise: float, gain: float) -> float:

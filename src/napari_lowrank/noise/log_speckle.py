@@ -87,17 +87,19 @@ def _fit_spectrum(blocks: Blocks, along_y: Array, along_x: Array, looks: float) 
     return _Spectrum(variance[best, slope], (along_y[y], along_x[x]), cost[best, slope])
 
 
-def _white_looks(curve: Curve, square: float) -> float:
-    """Return the looks of uncorrelated speckle, from logarithms whose unit squared is `square`."""
-    return _looks(float(np.average(curve.variance, weights=curve.error**-2)) * square)
+def _white_looks(curve: Curve, scale: str) -> float:
+    """Return the looks of uncorrelated speckle on this scale, from the curve of its logarithm."""
+    variance = float(np.average(curve.variance, weights=curve.error**-2))
+    return _looks(variance * _EXPONENT[scale] ** 2)
 
 
 def measure_speckle(blocks: Blocks, model: Gamma) -> tuple[float, tuple[float, float]]:
     """Return the looks and the correlation that flat blocks of the logarithm show."""
     looks, correlation = fit_correlation(blocks, model)
     if looks is None:
-        square = _EXPONENT[model.scale] ** 2
-        looks = model.looks or _white_looks(curve_under_texture(blocks, 1, scanned=False), square)
+        looks = model.looks or _white_looks(
+            curve_under_texture(blocks, 1, scanned=False), model.scale
+        )
     return looks, correlation
 
 
@@ -106,7 +108,7 @@ def fit_correlation(blocks: Blocks, model: Gamma) -> tuple[float | None, tuple[f
     if model.correlation == (0, 0) or blocks.values.shape[1] < 16:
         return None, model._correlation
     square = _EXPONENT[model.scale] ** 2
-    white = _white_looks(measure_curve(blocks, ranges=1, scanned=False), square)
+    white = _white_looks(measure_curve(blocks, ranges=1, scanned=False), model.scale)
     looks = white  # not the given looks: a wrong value would spoil the correlation too
     if model.correlation is not None:
         along_y, along_x = np.array(model.correlation)[:, None]
