@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import lapack
 
 from napari_lowrank._typing import Array, Mask
 from napari_lowrank.bands.block import Block
@@ -117,10 +118,14 @@ class Basis:
         valid = block.valid.reshape(columns.shape)
         return np.where(valid, columns, 0), valid
 
-    def leverage(self, bands: Mask) -> float:
-        """Return the largest share that some bands have of any mix of the kept components."""
-        rows = self.vectors[np.ix_(bands, self.kept)]
-        return float(np.linalg.norm(rows, 2)) ** 2 if rows.size else 0.0
+    def leans_on(self, bands: Mask, share: float) -> bool:
+        """Return whether some bands hold at least this share of any mix of the kept components."""
+        rows = self.vectors[:, self.kept][bands]
+        gram = rows @ rows.T if len(rows) < len(self.kept) else rows.T @ rows
+        if np.trace(gram) < share:
+            return False
+        # Cholesky's method fails just where the largest eigenvalue reaches the share.
+        return bool(lapack.dpotrf(share * np.eye(len(gram)) - gram)[1])
 
     def component(self, k: int) -> tuple[Array, Array]:
         """Return the weights on the bands that give eigen-image k, and its spectral shape."""

@@ -15,9 +15,10 @@ from napari_lowrank.patches.descent import Frame, blurred, descend, first_pilot
 from napari_lowrank.patches.fill import fill_pixels
 from napari_lowrank.patches.flux import glare, with_flux
 from napari_lowrank.patches.point_targets import confirmed, without_targets
+from napari_lowrank.patches.recipe import Recipe
 from napari_lowrank.patches.spectrum import slices_alike
 from napari_lowrank.patches.transforms import transform_for
-from napari_lowrank.patches.tuning import FINAL_PULL, PILOT_PULL, Recipe, cube_parts, cube_recipe
+from napari_lowrank.patches.tuning import PILOT_PULL, cube_parts, cube_recipe
 
 _LEADERS = 3  # the strongest eigen-images, on which the weaker ones are matched
 _BAND_BINS = 32  # neighbouring bands have much the same variance, so a few stand in for all
@@ -180,7 +181,7 @@ def _denoise(
             else:
                 guide = guide_of(pilot)
                 estimate = first_pilot(data, rough, guide, recipe.plain, frame, options.shrinker)
-        return bins.pulled(noisy + channels.eigenimages(estimate - data), coarse, FINAL_PULL)
+        return bins.pulled(noisy + channels.eigenimages(estimate - data), coarse, recipe.pull)
 
     frame, deviations = Frame(origin, valid, basis.noise._correlation), _noise_deviations(basis)
     data = (images / deviations).astype(np.float32)

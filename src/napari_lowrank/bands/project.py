@@ -132,7 +132,7 @@ class Projection:
                 left_out = np.asarray(aside[:, *place].any(axis=(1, 2, 3)))
                 left_out[bands] = True
                 most = _MOST_LEVERAGE if left_out.sum() > 1 else _MOST_LEVERAGE_OF_ONE
-                if self._basis.leverage(left_out) < most:
+                if not self._basis.leans_on(left_out, most):
                     aside[bands, *place] = changed[*place] = True
                     break
         return changed

@@ -20,7 +20,7 @@ from napari_lowrank.image.sampling import Sample, flattened, pieces_to_decompose
 from napari_lowrank.image.scene import Plane, Scene
 from napari_lowrank.noise.absent import bands_without_noise
 from napari_lowrank.noise.models import NoiseModel
-from napari_lowrank.patches.tuning import Recipe
+from napari_lowrank.patches.recipe import Recipe
 from napari_lowrank.rare.boxes import Peak
 from napari_lowrank.rare.heights import refit_heights
 from napari_lowrank.rare.keep import Spread, keep_rare

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+from napari_lowrank._memory import reuse_freed_memory
 from napari_lowrank._options import Options
 from napari_lowrank._progress import nth_portion, portion
 from napari_lowrank._warnings import Advice, warn
@@ -146,6 +147,7 @@ def _settled(survey: Survey, first: Measured) -> tuple[Measured, Denoiser]:
 
 def prepare(image: Any, noise: NoiseModel | str, options: Options, mask: Any = None) -> Denoiser:
     """Measure the noise, settle the axes, and return the denoiser, ready to run."""
+    reuse_freed_memory()
     scene = Scene(image, options, mask)
     if min(scene.extent[1:]) < SMALLEST_SIDE and options.unfolding == "auto":
         # With no room for patches, only bands are left.

@@ -13,8 +13,9 @@ from napari_lowrank.patches.fill import fill_pixels
 from napari_lowrank.patches.flux import glare
 from napari_lowrank.patches.groups import PatchGroups
 from napari_lowrank.patches.point_targets import confirmed, without_targets
+from napari_lowrank.patches.recipe import Recipe
 from napari_lowrank.patches.transforms import Transform, transform_for
-from napari_lowrank.patches.tuning import FINAL_PULL, PILOT_PULL, Recipe
+from napari_lowrank.patches.tuning import PILOT_PULL
 
 
 def denoise_image(
@@ -79,7 +80,7 @@ def _estimate(transform: Transform, recipe: Recipe, frame: Frame) -> Array:
                 frame,
             )
         )
-    return bins.pulled(estimate, coarse, FINAL_PULL, transform.multiplicative)
+    return bins.pulled(estimate, coarse, recipe.pull, transform.multiplicative)
 
 
 def level(values: Array, noise: NoiseModel, axis: tuple[int, ...] | None = None) -> Array | int:

@@ -14,13 +14,13 @@ from scipy import ndimage
 
 from napari_lowrank._progress import nth_portion
 from napari_lowrank._typing import Array, Mask
-from napari_lowrank.matrix.decomposition import gram_spectrum
 from napari_lowrank.matrix.method import Method
 from napari_lowrank.matrix.shrinkers import white_weights
 from napari_lowrank.noise.correlation import Correlation
 from napari_lowrank.patches import tuning
 from napari_lowrank.patches.groups import PatchGroups, patch_means
-from napari_lowrank.patches.tuning import Grouping, Recipe
+from napari_lowrank.patches.kernels.eigen import gram_spectra
+from napari_lowrank.patches.recipe import Descent, Grouping, Recipe
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ def blurred(image: Array, sigma: float) -> Array:
 def centred_spectra(stack: Array) -> tuple[Array, Array, Array, tuple[int, int]]:
     """Centre each group. Return the groups, their singular values and vectors, and their shape."""
     centred = stack - stack.mean(axis=1, keepdims=True)
-    values, vectors = gram_spectrum(centred @ centred.swapaxes(-1, -2))
+    values, vectors = gram_spectra(centred @ centred.swapaxes(-1, -2))
     # Centring uses up one patch's worth of freedom.
     return centred, values, vectors, (stack.shape[1] - 1, stack.shape[2])
 
@@ -74,7 +74,7 @@ def first_pilot(
             stack if deviations is None else stack / scale
         )
         weights = white_weights(values, shape, Method(shrinker))[0].astype(np.float32)
-        kept = (vectors * weights[:, None]) @ vectors.swapaxes(-1, -2) @ white
+        kept = vectors.swapaxes(-1, -2) @ (vectors * weights[..., None]) @ white
         return (white - kept if deviations is None else stack - kept * scale), 1 / (
             1 + np.square(weights).sum(axis=1)
         )
@@ -103,25 +103,35 @@ def descend(
     recipe : Recipe
     frame : Frame
     """
-    current, estimate, count, target = data, pilot, len(recipe.steps), 1.0
-    for k, grouping in enumerate(recipe.steps):
-        guide = pilot + (tuning.LATER_GUIDE if k else tuning.FIRST_GUIDE) * (current - pilot)
-        groups = frame.groups(guide_of(guide), grouping, k)
-        variance = variance_at(pilot)
-        share = _noise_share(data - current, variance, target, frame.valid) if k else 1
-        strength = recipe.last_strength if 0 < k == count - 1 else 1
-        variance = variance * share**2 * strength
-        with nth_portion(k, count):
-            estimate = current - groups.removed_by_ridge(
-                pilot, current, variance, frame.correlation, grouping.across_patches
-            )
-        if recipe.specks_below:
-            low = estimate < recipe.specks_below
-            estimate = np.where(low, _without_specks(estimate), estimate)
-        target = tuning.FIRST_SHARE * (1 - (k + 1) / count)
-        current = estimate + target / share * (current - estimate)
-        pilot = estimate + tuning.MOMENTUM * (estimate - pilot) if k else estimate
-    return estimate
+
+    def run(descent: Descent, pilot: Array) -> Array:
+        current, estimate, count, target = data, pilot, len(descent.steps), 1.0
+        for k, grouping in enumerate(descent.steps):
+            lack = tuning.LATER_GUIDE if k else tuning.FIRST_GUIDE
+            guide = guide_of(pilot + lack * (current - pilot))
+            if descent.blur_weight:
+                guide = guide + descent.blur_weight * blurred(guide, tuning.MATCH_BLUR)
+            groups, variance = frame.groups(guide, grouping, k), variance_at(pilot)
+            share = _noise_share(data - current, variance, target, frame.valid) if k else 1
+            strength = descent.last_strength if 0 < k == count - 1 else descent.strength
+            variance = variance * share**2 * strength
+            with nth_portion(k, count):
+                estimate = current - groups.removed_by_ridge(
+                    pilot, current, variance, frame.correlation, grouping.across_patches
+                )
+            if recipe.specks_below:
+                low = estimate < recipe.specks_below
+                estimate = np.where(low, _without_specks(estimate), estimate)
+            target = descent.first_share * (1 - (k + 1) / count)
+            current = estimate + target / share * (current - estimate)
+            pilot = estimate + tuning.MOMENTUM * (estimate - pilot) if k else estimate
+        return estimate
+
+    for i, descent in enumerate(recipe.descents):
+        with nth_portion(i, len(recipe.descents)):
+            estimate = run(descent, pilot)
+        pilot = pilot + (estimate - pilot) / (i + 1) if i else estimate
+    return pilot
 
 
 def _without_specks(image: Array) -> Array:

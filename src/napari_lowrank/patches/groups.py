@@ -17,7 +17,8 @@ from napari_lowrank._typing import Array, Mask
 from napari_lowrank.noise.correlation import Correlation
 from napari_lowrank.patches.kernels import gather, matching, ridge
 from napari_lowrank.patches.kernels.simd import buffer, buffer_of, padded
-from napari_lowrank.patches.tuning import FLAT, WHITE_SHARE, Grouping
+from napari_lowrank.patches.recipe import Grouping
+from napari_lowrank.patches.tuning import FLAT, WHITE_SHARE
 
 # Takes a (group, member, value) stack and any numbers for each patch. Returns what to remove
 # from each entry, and each group's weight.
@@ -160,7 +161,7 @@ class PatchGroups:
         starts = np.ravel_multi_index(tuple(references), self._penalty.shape)
         places = np.empty((len(starts), self.members), np.int32)
         distances = buffer(ranks.size)
-        scratch = distances, distances.view(np.int32), np.empty(ranks.size + 1, np.int32)
+        scratch = distances, distances.view(np.int32), np.empty((2, ranks.size), np.int32)
         patch = self._runs, self.patch[2]
         matching.match(self._guide, self._penalty, starts, *patch, ranks, *scratch, places)
 

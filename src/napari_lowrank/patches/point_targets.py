@@ -5,8 +5,8 @@ taken out before the patches are grouped, and put back as they were measured.
 """
 
 import numpy as np
-from scipy import ndimage
 
+from napari_lowrank._neighbours import extremes
 from napari_lowrank._typing import Array, Mask
 from napari_lowrank.noise.models import NoiseModel
 
@@ -25,8 +25,8 @@ def without_targets(image: Array, noise: NoiseModel) -> tuple[Array, Mask]:
     radius = 3 if any(noise._correlation) else 2
     values = image[..., 0]
     padded = np.pad(values, [(0, 0), (radius, radius), (radius, radius)], "reflect")
-    lowest = ndimage.minimum_filter(values, 2 * radius + 1, axes=(1, 2))
-    peaks = values == ndimage.maximum_filter(values, 3, axes=(1, 2))
+    lowest = extremes(np.minimum, values, radius)
+    peaks = values == extremes(np.maximum, values, 1)
     z, y, x = np.nonzero(peaks & noise._too_high(values, lowest))
     down, right = _square(radius, hollow=True) + radius
     ring = padded[z[:, None], y[:, None] + down, x[:, None] + right]
@@ -56,4 +56,4 @@ def confirmed(targets: Mask, image: Array, estimate: Array, noise: NoiseModel) -
     if not targets.any():
         return targets
     high = targets & noise._too_high(image, estimate, _STILL_HIGH)
-    return targets & ndimage.maximum_filter(high, 5, axes=(1, 2))
+    return targets & extremes(np.maximum, high, 2)

@@ -19,8 +19,9 @@ from napari_lowrank.patches.denoise import level
 from napari_lowrank.patches.descent import Frame, blurred, centred_spectra
 from napari_lowrank.patches.fill import fill_pixels
 from napari_lowrank.patches.kernels.simd import buffer_of
+from napari_lowrank.patches.recipe import Recipe
 from napari_lowrank.patches.transforms import transform_for
-from napari_lowrank.patches.tuning import MOST_ALIKE, Recipe, stack_recipe
+from napari_lowrank.patches.tuning import MOST_ALIKE, stack_recipe
 
 _SUMMARY_SIDE, _SUMMARY_GROUPS = 96, 128  # pixels, and groups in them: enough for a smooth plot
 # The correlation between slices from which deeper patches win, and below which flat ones do.

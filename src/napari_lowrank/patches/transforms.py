@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage, special
 
+from napari_lowrank._neighbours import extremes
 from napari_lowrank._typing import Array, Mask
 from napari_lowrank.noise.models import Gamma, Gaussian, NoiseModel, Poisson
 from napari_lowrank.patches.flux import with_contrast, with_flux
@@ -189,7 +190,7 @@ class _Speckle(Transform):
         self._relative_variance = max(second / self._moment**2 - 1, power**2 / looks / 2)
         self._log_mean = float(special.digamma(looks) - np.log(looks))
         self._log_deviation = float(special.polygamma(1, looks)) ** 0.5
-        self._floor = (_SPECKLE_FLOOR * ndimage.minimum_filter(nearby, (1, 5, 5, 1))) ** power
+        self._floor = (_SPECKLE_FLOOR * extremes(np.minimum, nearby, 2)) ** power
 
     def quantitative(self, estimate: Array, counted: Mask) -> Array:
         estimate = super().quantitative(estimate, counted)

@@ -4,23 +4,27 @@ They were chosen for PSNR on scikit-image's pictures, on cubes, and on simulated
 A figure in dB is the most that one of the test scenes loses without that step.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from napari_lowrank._options import Options
 from napari_lowrank._typing import Array
 from napari_lowrank.noise.models import NoiseModel
+from napari_lowrank.patches.recipe import Descent, Grouping, Recipe
 from napari_lowrank.patches.transforms import transform_for
 
+Steps = tuple[Grouping, ...]
+
 SMALLEST_SIDE = 8  # pixels: room for a group of 4 x 4 patches
-FIRST_SHARE = 0.75  # of the noise's amplitude; the share that is kept falls evenly to 0
 SHARE_WINDOW = 11  # pixels over which the share that is still there is measured (0.3 dB)
 # How much of what the pilot lacks goes into the image that patches are matched on (2 and 5 dB).
 # The first pilot holds some noise, and matching on it would gather patches that share that noise.
 FIRST_GUIDE, LATER_GUIDE = -0.2, 0.8
 MOMENTUM = 0.4  # the next pilot runs ahead by this much of the last change (0.2 dB)
-PILOT_PULL, FINAL_PULL = 0.7, 0.5  # towards the estimate at half the resolution (1.4 and 0.3 dB)
+PILOT_PULL = 0.7  # towards the estimate at half the resolution (1.4 dB)
+MATCH_BLUR = 1.0  # pixels, for `Descent.blur_weight` (2 does less well)
 # Of correlated noise, the share that is taken to be white. Regridding and rounding leave more
 # power at the highest frequencies than a blur does, and the filter would keep it as signal.
 WHITE_SHARE = 0.02
@@ -32,103 +36,12 @@ _SLIGHT = 1.2  # growth in the variance of a 2 x 2 mean, up to which recipes for
 _MOST_TOGETHER = 14  # eigen-images: their 2 x 2 patches then hold 56 values
 _CLEAR = 1.6  # the signal-to-noise ratio from which smaller patches do as well
 _FAINT = 0.65  # the signal-to-noise ratio below which half the resolution helps
+_FAINTEST = 0.2  # the same, below which the filter mixes whole patches
 _GUIDE_BLUR = 1.3  # pixels, where the noise would otherwise decide the matches
+_OBLONG = 1.6  # a patch's long side over its short one, at best effort
 
 
-@dataclass(frozen=True)
-class Grouping:
-    """How patches are grouped and filtered.
-
-    Attributes
-    ----------
-    patch, members, stride : int
-        The side of a patch, the patches in a group, and the pixels between reference patches.
-    across_patches : bool
-        Whether the filter mixes a group's patches, which suits large ones, or its pixels.
-    search : {16, 32, 64}
-        The side of the window in which similar patches are sought.
-    depth, depth_stride, reach : int
-        Along z: the slices in a patch, those between reference patches, and how far to search.
-    wider : int
-        What is added to `patch` and `stride` along x, so that a patch fills whole vectors.
-    """
-
-    patch: int
-    members: int
-    stride: int
-    across_patches: bool = False
-    search: int = 32
-    depth: int = 1
-    depth_stride: int = 1
-    reach: int = 0
-    wider: int = 0
-
-    @property
-    def shape(self) -> tuple[int, int, int]:
-        """A patch's sides along z, y and x."""
-        return self.depth, self.patch, self.patch + self.wider
-
-    @property
-    def strides(self) -> tuple[int, int, int]:
-        """The steps between reference patches."""
-        return self.depth_stride, self.stride, max(self.stride + self.wider, 1)
-
-    @property
-    def window(self) -> tuple[int, int, int]:
-        """The sides of the search window."""
-        return 2 * self.reach + 1, self.search, self.search
-
-    def fitted(self, slices: int, height: int, width: int) -> "Grouping":
-        """Shrink to what an image of this size can supply, even in a corner."""
-        patch = min(self.patch, height // 2, width // 2)
-        wider = min(self.patch + self.wider, width // 2) - patch if self.wider else 0
-        rows, columns = (
-            min(n + 1, self.search // 2) for n in (height - patch, width - patch - wider)
-        )
-        depth = min(self.depth, slices)
-        reach = min(self.reach, slices - depth)
-        members = min(self.members, (reach + 1) * rows * columns)
-        stride, depth_stride = min(self.stride, patch), min(self.depth_stride, depth)
-        flat = patch, members, stride, self.across_patches, self.search
-        return Grouping(*flat, depth, depth_stride, reach, wider)
-
-
-Descent = tuple[Grouping, ...]
-
-
-@dataclass(frozen=True)
-class Recipe:
-    """A pilot pass, and the descent from it.
-
-    Attributes
-    ----------
-    pilot : Grouping
-    steps : tuple of Grouping
-    blur : float
-        Sigma of the smoothing of the guide for the pilot pass.
-    specks_below : float
-        The level below which a lone bright pixel in an estimate is taken for noise.
-    coarse : Recipe or None
-        For the image at half the resolution, if that is denoised too.
-    plain : Grouping
-        For the one pass of a method other than the default.
-    binned : tuple of int
-        The axes of (z, y, x) along which `coarse` has half the resolution.
-    last_strength : float
-        A factor on the variance in the last step, whose noise looks like signal (0.3 dB).
-    """
-
-    pilot: Grouping
-    steps: Descent
-    blur: float = 0.0
-    specks_below: float = 0.0
-    coarse: "Recipe | None" = None
-    plain: Grouping = Grouping(8, 32, 4)
-    binned: tuple[int, ...] = (1, 2)
-    last_strength: float = 1.5
-
-
-def _steps(*steps: tuple[int, int, int]) -> Descent:
+def _steps(*steps: tuple[int, int, int]) -> Steps:
     """Return steps of this height, width and group size, whose reference patches do not overlap.
 
     Oblong patches fill whole vectors, and turning them from step to step hides their seams.
@@ -136,14 +49,42 @@ def _steps(*steps: tuple[int, int, int]) -> Descent:
     return tuple(Grouping(high, members, high, wider=wide - high) for high, wide, members in steps)
 
 
+def _ramp(count: int, areas: tuple[int, int], members: tuple[int, int], **rest: Any) -> Steps:
+    """Return such steps, whose patches and groups change evenly from one size to another."""
+    steps = []
+    start, stop = zip(areas, members, strict=True)
+    for k, (area, size) in enumerate(np.geomspace(start, stop, count)):
+        short = round((area / _OBLONG) ** 0.5)
+        high, wide = (short, round(area / short))[:: 1 if k % 2 else -1]
+        steps.append(Grouping(high, 8 * round(size / 8), high, wider=wide - high, **rest))
+    return tuple(steps)
+
+
+_FAINTEST_STEPS = (Grouping(12, 48, 9, True),) * 6
 _IMAGE_STEPS = _steps((6, 8, 24), (8, 6, 32), (5, 8, 40), (8, 5, 48), (4, 8, 64), (8, 4, 64))
 # From this signal-to-noise ratio up: the pilot and the steps.
 _IMAGE_TIERS = (
     (_CLEAR, Grouping(8, 16, 7), _IMAGE_STEPS),
     (_FAINT, Grouping(11, 16, 9), _IMAGE_STEPS),
-    (0.2, Grouping(14, 16, 10), _IMAGE_STEPS),
-    (0.0, Grouping(13, 16, 8), (Grouping(12, 48, 9, True),) * 6),
+    (_FAINTEST, Grouping(14, 16, 10), _IMAGE_STEPS),
+    (0.0, Grouping(13, 16, 8), _FAINTEST_STEPS),
 )
+# At best effort, for the tiers from this ratio up: `Recipe.pull`, and the descents. Each is about
+# as good as the tier's own, but errs in other places: they differ in their patches, in what the
+# filter mixes and in what is matched. They come from a search among several hundred descents.
+_SHRINKING = Descent(_ramp(10, (96, 16), (16, 48)), 1.5, 2, first_share=0.85, blur_weight=1 / 3)
+_ACROSS = Descent(
+    _ramp(8, (24, 48), (24, 48), across_patches=True, search=48), 1.5, first_share=0.6
+)
+_SMALL = Descent(_ramp(8, (48, 16), (24, 96), search=64), 1.2, first_share=0.6)
+_LARGE = Descent(_ramp(8, (96, 48), (32, 48), search=64), 1.5, 2, 0.6, blur_weight=1 / 3)
+_CROWDED = Descent(_ramp(8, (96, 48), (64, 96)), 1.5, 2, blur_weight=1)
+_GROWING = Descent(_ramp(8, (48, 96), (32, 64)), 1.5, first_share=0.85, blur_weight=1 / 3)
+_BLENDS = {
+    _FAINT: (0.3, (_SHRINKING, _ACROSS, _SMALL)),
+    _FAINTEST: (0.5, (_SHRINKING, _ACROSS, _LARGE)),
+    0.0: (0.9, (Descent(_FAINTEST_STEPS, first_share=0.6), _CROWDED, _GROWING)),
+}
 # The same from this many eigen-images up. A patch holds about 50 values across them all.
 _CUBE_TIERS = (
     (9, Grouping(4, 16, 4), _steps((2, 3, 24), (3, 2, 32), (2, 2, 32), (2, 2, 48), (2, 2, 48))),
@@ -172,18 +113,17 @@ def _smaller(step: Grouping, members: int) -> Grouping:
     return replace(step, patch=patch, members=members, stride=stride, wider=width - patch)
 
 
-def _for_effort(pilot: Grouping, steps: Descent, effort: str) -> Recipe:
+def _for_effort(pilot: Grouping, steps: Steps, effort: str) -> Recipe:
     first, last = steps[0], steps[-1]
     if effort == "fast":
         pilot = replace(pilot, members=10, stride=pilot.patch, search=16)
-        return Recipe(pilot, (first, replace(last, members=48, search=16)))
-    if effort == "balanced":
-        return Recipe(pilot, steps)
-    # Small groups of large patches first, and large groups of small ones last.
-    wide = (replace(first, members=16), replace(steps[1], members=24), *steps[:-1])
-    final = _smaller(last, last.members), _smaller(steps[-2], last.members * 3 // 2)
-    pilot = replace(pilot, members=16, stride=pilot.patch * 2 // 3, search=64)
-    return Recipe(pilot, (*(replace(step, search=64) for step in wide), *final))
+        steps = first, replace(last, members=48, search=16)
+    elif effort == "best":  # Small groups of large patches first, and large groups of small last.
+        wide = (replace(first, members=16), replace(steps[1], members=24), *steps[:-1])
+        final = _smaller(last, last.members), _smaller(steps[-2], last.members * 3 // 2)
+        pilot = replace(pilot, members=16, stride=pilot.patch * 2 // 3, search=64)
+        steps = (*(replace(step, search=64) for step in wide), *final)
+    return Recipe(pilot, (Descent(steps),))
 
 
 def _overridden(recipe: Recipe, options: Options) -> Recipe:
@@ -194,11 +134,15 @@ def _overridden(recipe: Recipe, options: Options) -> Recipe:
             grouping = replace(grouping, stride=min(grouping.stride, patch - 1), wider=0)
         return replace(grouping, patch=patch, members=members)
 
-    known = len(recipe.steps)
-    count = known if options.steps is None else options.steps
-    steps = tuple(override(recipe.steps[i * known // count]) for i in range(count))
+    def counted(descent: Descent) -> Descent:
+        known = len(descent.steps)
+        count = known if options.steps is None else options.steps
+        steps = (override(descent.steps[i * known // count]) for i in range(count))
+        return replace(descent, steps=tuple(steps))
+
     pilot = override(recipe.pilot) if options.steps == 0 else recipe.pilot
-    return replace(recipe, pilot=pilot, steps=steps, plain=override(recipe.plain))
+    descents = tuple(map(counted, recipe.descents))
+    return replace(recipe, pilot=pilot, descents=descents, plain=override(recipe.plain))
 
 
 def _is_shared(noise: NoiseModel) -> bool:
@@ -212,12 +156,17 @@ def _for_noise(recipe: Recipe, noise: NoiseModel, options: Options) -> Recipe:
     def grown(step: Grouping) -> Grouping:
         members = min(8 * round(step.members * growth / 8), _LARGEST_GROUP)
         crowded = _is_shared(noise) and step.search == 16 and not step.reach
-        return replace(step, members=members, search=32 if crowded else step.search)
+        across = step.across_patches and not _is_shared(noise)  # That takes the noise for white.
+        search = 32 if crowded else step.search
+        return replace(step, members=members, search=search, across_patches=across)
 
-    steps = tuple(map(grown, recipe.steps))
-    strength = min(recipe.last_strength * growth, _MOST_STRENGTH)
+    def stronger(descent: Descent) -> Descent:
+        strength = min(descent.last_strength * growth, _MOST_STRENGTH)
+        return replace(descent, steps=tuple(map(grown, descent.steps)), last_strength=strength)
+
     pilot = replace(grown(recipe.pilot), members=16) if _is_shared(noise) else recipe.pilot
-    return _overridden(replace(recipe, pilot=pilot, steps=steps, last_strength=strength), options)
+    descents = tuple(map(stronger, recipe.descents))
+    return _overridden(replace(recipe, pilot=pilot, descents=descents), options)
 
 
 def stack_recipe(
@@ -246,11 +195,11 @@ def stack_recipe(
     deep, shallow = next(depths for least, depths in _STACK_DEPTHS if alike >= least)
     early = grouping(1, deep, 32, 3), grouping(1, shallow, 32, 3)
     late = grouping(2, deep, 64, 2), grouping(2, shallow, 64, 2)
-    steps: Descent = (*early, *late, late[0])  # More, or a wider search, gains nothing.
+    steps: Steps = (*early, *late, late[0])  # More, or a wider search, gains nothing.
     if fast:
         steps = grouping(2, deep, 24, 2), grouping(2, shallow, 48, 1)
     pilot = grouping(0, deep, 16, 1 if fast else 2)
-    recipe = Recipe(pilot, steps, plain=early[0], last_strength=_STACK_STRENGTH)
+    recipe = Recipe(pilot, (Descent(steps, last_strength=_STACK_STRENGTH),), plain=early[0])
     if snr < _STACK_FAINT:
         specks = transform_for(noise).specks_below if channels == 1 else 0
         recipe = replace(recipe, blur=_STACK_BLUR, specks_below=specks)
@@ -265,13 +214,19 @@ def image_recipe(snr: float, noise: NoiseModel, options: Options, halvings: int 
     """Return the recipe for a single image."""
     # The filter across patches takes the noise for white.
     tiers = _IMAGE_TIERS[:-1] if _is_shared(noise) else _IMAGE_TIERS
-    _, pilot, steps = next((tier for tier in tiers if snr >= tier[0]), tiers[-1])
+    least, pilot, steps = next((tier for tier in tiers if snr >= tier[0]), tiers[-1])
     recipe = _for_effort(pilot, steps, options.effort)
+    if options.effort == "best":
+        pull, descents = _BLENDS[min(least, _FAINT)]
+        recipe = Recipe(pilot, descents, pull=recipe.pull if halvings else pull)
     specks = np.inf if snr < _FAINT else transform_for(noise).specks_below
     blur = _GUIDE_BLUR if steps[0].across_patches else 0.0
     recipe = replace(recipe, blur=blur, specks_below=specks)
     if snr < _FAINT and halvings < (1 if options.effort == "fast" else 2):
         recipe = replace(recipe, coarse=image_recipe(2 * snr, noise, options, halvings + 1))
+    elif options.effort == "best" and not halvings:  # It gains too little here for more effort.
+        balanced = replace(options, effort="balanced")
+        recipe = replace(recipe, coarse=image_recipe(2 * snr, noise, balanced))
     return _for_noise(recipe, noise, options)
 
 

@@ -28,6 +28,7 @@ _MOMENT = 15  # slices, over which the background of a brief feature is averaged
 _MOST_TRIES = 2  # boxes of other sizes, at a place where no lone feature was found
 _HINT = 0.7  # sigmas: what its box must lack for a fit to be worth its time
 _RESHAPED = 3.0  # the energy, in variances, that another shape must gain; noise gives it 2
+_FACES = ndimage.generate_binary_structure(3, 1)
 _DIRECTIONS = np.array([(0, 1), (1, 0), (1, 1), (1, -1)])
 
 
@@ -37,26 +38,28 @@ def _lone_boxes(sums: Sums, residual: Sums) -> Array:
     reach = -(-3 * side // (2 * step))
     rim = np.pad(sums.score, [(0, 0), (0, 0), (reach, reach), (reach, reach)], "edge")
     height, width = sums.score.shape[2:]
-    across = rim[:, :, reach:-reach, :width] + rim[:, :, reach:-reach, 2 * reach :]
-    power = np.square(sums.score - across / 2).sum(axis=0)
-    z, y, x = np.nonzero(power > _WEAKEST**2 * (1 - _UNEVEN) * sums.information[0])
+    sides = rim[..., :width] + rim[..., 2 * reach :]
+    across = sums.score - sides[:, :, reach:-reach] / 2
+    thirds = sides + rim[..., reach:-reach]
+    around = thirds[:, :, :height] + thirds[:, :, 2 * reach :] + sides[:, :, reach:-reach]
+    contrast = sums.score - around / 8
+    power, square, lost = (
+        np.einsum("czyx,czyx->zyx", *pair)
+        for pair in ((across, across), (contrast, contrast), (contrast, residual.score))
+    )
+    variance = sums.information[0] + 1e-20
+    likely = (power > _WEAKEST**2 * (1 - _UNEVEN) * variance) & (square > _WEAKEST**2 * variance)
+    likely &= (square < _STRONGEST**2 * variance) & (lost > _HINT * np.sqrt(square * variance))
+    z, y, x = np.nonzero(likely)
     down, right = reach * _DIRECTIONS.T[:, :, None]
     ahead, behind = (rim[:, z, y + reach + s * down, x + reach + s * right] for s in (1, -1))
     ring = (ahead + behind) / 2  # (channel, direction, box)
-    contrast = sums.score[:, z, y, x] - ring.mean(axis=1)
-    size = np.linalg.norm(contrast, axis=0)
     bend, slope = (
-        np.abs(np.einsum("cdb,cb->db", change, contrast)).max(axis=0, initial=0)
+        np.abs(np.einsum("cdb,cb->db", change, contrast[:, z, y, x])).max(axis=0, initial=0)
         for change in (ring - ring.mean(axis=1, keepdims=True), (ahead - behind) / 2)
     )
-    sigmas = size / np.sqrt(sums.information[0, z, y, x] + 1e-20)
-    lone = (
-        (np.maximum(bend, slope / 2) < _UNEVEN * size**2)
-        & (sigmas > _WEAKEST)
-        & (sigmas < _STRONGEST)
-    )
-    lost = np.sum(residual.score[:, z, y, x] * contrast, axis=0)
-    lone &= lost * sigmas > _HINT * size**2
+    lone = np.maximum(bend, slope / 2) < _UNEVEN * square[likely]
+    sigmas = np.sqrt(square[likely] / variance[likely])
     places = np.ravel_multi_index((z[lone], y[lone], x[lone]), (sums.score.shape[1], height, width))
     return sums.rows(places, sigmas[lone])
 
@@ -70,6 +73,12 @@ def _rim_and_plane(height: int, width: int) -> tuple[Mask, Array, Array]:
     return rim, np.linalg.pinv(plane[:, rim]), plane.reshape(3, -1)
 
 
+@lru_cache(256)
+def _blur(size: int, side: int) -> Array:
+    """Return the blur for a box of this side as a matrix, which is quickest on small windows."""
+    return ndimage.gaussian_filter1d(np.eye(size, dtype=np.float32), _BLUR * side, axis=0)
+
+
 def _lack(
     observed: Array, estimate: Array, variances: Array, box: Window, correlation: Correlation
 ) -> Array | None:
@@ -78,13 +87,14 @@ def _lack(
     rims = estimate[:, :, rim]
     colour = estimate[:, *box].mean(axis=(1, 2, 3)) - rims[:, box[0]].mean(axis=(1, 2))
     colour /= np.linalg.norm(colour) or 1
-    detail = np.tensordot(colour, estimate, 1)
+    detail = np.einsum("c,czyx->zyx", colour, estimate)
     detail -= (detail[:, rim] @ to_plane @ plane).reshape(detail.shape)
 
-    smooth = ndimage.gaussian_filter(detail, _BLUR * np.array(detail[box].shape))
+    deep, down, across = map(_blur, detail.shape, detail[box].shape)
+    smooth = down @ (deep @ detail.reshape(len(detail), -1)).reshape(detail.shape) @ across.T
     if (top := smooth[box].max()) <= 0:
         return None
-    labels = ndimage.label(smooth > _FOOT * top)[0]
+    labels = ndimage.label(smooth > _FOOT * top, _FACES)[0]
     shape = np.ravel(smooth / top * (labels == labels[box].flat[np.argmax(smooth[box])]))
     size = np.linalg.norm(shape)
     kept = np.vdot(shape, detail) / size
@@ -93,7 +103,7 @@ def _lack(
     # Between the noise around it and its own, as its likelihood ratio would have it.
     variance = np.sqrt(variances.mean() * variances[box].mean())
     variance *= correlation.inflation(*variances[box].shape[1:])
-    residual = np.tensordot(colour, observed - estimate, 1).ravel()
+    residual = np.einsum("c,czyx->zyx", colour, observed - estimate).ravel()
     lost = shape @ residual / size
     # The shape holds a little of each value's own noise, which the residual then seems to confirm.
     # The finest detail around the feature shows how much.

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar, Self
 
@@ -157,8 +158,11 @@ class NoiseModel(ABC):
 
     def _for_bands(self, bands: Array) -> Self:
         """Return the model for the bands with these indices."""
-        chosen = {name: values[bands] for name, values in self._by_band.items()}
-        return replace(self, **chosen) if chosen else self
+        model = copy(self)  # `replace` would check every level again.
+        for name, values in self._by_band.items():
+            vars(model)[name] = chosen = values[bands]
+            chosen.flags.writeable = False
+        return model
 
     def _no_data(self, data: Array) -> Mask | None:
         """Mark values in (band, ..., y, x) working units that this noise cannot have produced."""

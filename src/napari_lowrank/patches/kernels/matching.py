@@ -1,10 +1,12 @@
 """Finding the patches most like a reference patch."""
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 
 from napari_lowrank._typing import Array
 from napari_lowrank.patches.kernels.simd import (
     WIDE,
+    below,
     fma,
     helper,
     kernel,
@@ -15,6 +17,7 @@ from napari_lowrank.patches.kernels.simd import (
 )
 
 RANK_BITS = 12  # low bits of a distance that are given over to breaking ties
+FOLD = 256  # keys: every search window is a multiple, and no group is larger
 
 
 @helper
@@ -50,7 +53,7 @@ def _measure(
 @helper
 def _threshold(keys: Array, wanted: int, guess: int) -> int:
     """Return a value that exactly `wanted` of the distinct keys lie below, by bisection."""
-    low, high, reach = 0, 2**31 - 1, 2**21
+    low, high, reach = 0, 2**31 - 1, 2**20
     while high - low > 1:
         if not low < guess < high:
             guess = (low + high) // 2
@@ -67,6 +70,36 @@ def _threshold(keys: Array, wanted: int, guess: int) -> int:
     return high
 
 
+@helper
+def _select(keys: Array, lists: Array, guess: int, group: Array) -> int:
+    """Write the places of the lowest keys into `group`, and return a bound for them.
+
+    The least of every `FOLD`-th key bound them nearly, so that only a short list needs sorting out.
+    """
+    least, short, places = lists[0, :FOLD], lists[0], lists[1]
+    for i in range(FOLD):
+        least[i] = keys[i]
+    for start in range(FOLD, len(keys), FOLD):
+        some = keys[start:]
+        for i in range(FOLD):
+            least[i] = min(least[i], some[i])
+    bound, count = _threshold(least, len(group), guess), np.intp(0)
+    for start in range(0, len(keys), 64):
+        bits = below(keys, start, bound)
+        while bits:
+            place = start + np.intp(trailing_zeros(bits))
+            short[count], places[count] = keys[place], place
+            count += 1
+            bits &= bits - np.uint64(1)
+    cut, found = _threshold(short[:count], len(group), bound), np.uintp(0)
+    for i in range(count):
+        places[found] = places[i]
+        found += np.uintp(short[i] < cut)
+    for m in range(len(group)):
+        group[m] = places[m]
+    return bound
+
+
 @kernel
 def match(
     guide: Array,
@@ -77,7 +110,7 @@ def match(
     ranks: Array,
     distances: Array,
     keys: Array,
-    chosen: Array,
+    lists: Array,
     groups: Array,
 ) -> None:
     """Fill each row of `groups` with the places in the search window of the nearest patches.
@@ -94,16 +127,15 @@ def match(
     runs, length
         The patch: offsets in `guide` of stretches of `length` values.
     ranks : (slices, rows, columns) int32
-        The search window, a multiple of 4 rows by a multiple of WIDE. Among equals the
+        The search window, a multiple of 16 rows by a multiple of WIDE. Among equals the
         lowest rank wins.
-    distances, keys, chosen
-        Scratch: float32 with the window's size, an int32 view of it, and one more int32 array.
+    distances, keys, lists
+        Scratch: float32 with the window's size, an int32 view of it, and two int32 rows as long.
     groups : (group, member) int32
         The output, as flat indices into `ranks`.
     """
     slices, rows, columns = ranks.shape
     _, height, width = penalty.shape
-    members = groups.shape[1]
     cut = np.intp(2**30)
     for g in range(len(references)):
         start = references[g]
@@ -118,10 +150,4 @@ def match(
         flat_ranks = ranks.flat
         for i in range(len(keys)):
             keys[i] = (keys[i] & (2**31 - 2**RANK_BITS)) | flat_ranks[i]
-        cut = _threshold(keys, members, cut)
-        found = np.uintp(0)
-        for i in range(len(keys)):
-            chosen[found] = i
-            found += np.uintp(keys[i] < cut)
-        for m in range(members):
-            groups[g, m] = chosen[m]
+        cut = _select(keys, lists, cut, groups[g])

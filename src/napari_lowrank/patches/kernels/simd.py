@@ -106,10 +106,10 @@ def _shuffle(builder: Any, first: Any, second: Any, lanes: list[int]) -> Any:
     return builder.shuffle_vector(first, second, order)
 
 
-def _spread(builder: Any, scalar: Any, vector: _Vector) -> Any:
-    empty = ir.Constant(vector.llvm, None)
+def _spread(builder: Any, scalar: Any, kind: Any) -> Any:
+    empty = ir.Constant(kind, None)
     first = builder.insert_element(empty, scalar, ir.IntType(32)(0))
-    return _shuffle(builder, first, empty, [0] * vector.lanes)
+    return _shuffle(builder, first, empty, [0] * kind.count)
 
 
 def _sources(vector: _Vector) -> tuple[Any, Any, Any]:
@@ -129,7 +129,7 @@ def _sources(vector: _Vector) -> tuple[Any, Any, Any]:
 
         def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             value = builder.load(_address(context, builder, signature, args))
-            return _spread(builder, value, vector)
+            return _spread(builder, value, vector.llvm)
 
         return (vector(array, types.intp), build) if _is_buffer(array) else None
 
@@ -137,7 +137,7 @@ def _sources(vector: _Vector) -> tuple[Any, Any, Any]:
         """Put a number in every lane."""
 
         def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return _spread(builder, args[0], vector)
+            return _spread(builder, args[0], vector.llvm)
 
         return vector(types.float32), build
 
@@ -168,6 +168,21 @@ def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
         return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
 
     return a(a, a, a), build
+
+
+@intrinsic
+def below(_: Any, array: Any, offset: Any, limit: Any) -> Any:
+    """Compare 64 values of an int32 array with a limit, and return a bit for each that is lower."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.VectorType(ir.IntType(32), 64)
+        address = builder.bitcast(_address(context, builder, signature, args), kind.as_pointer())
+        lower = builder.icmp_signed(
+            "<", builder.load(address, align=4), _spread(builder, args[2], kind)
+        )
+        return builder.bitcast(lower, ir.IntType(64))
+
+    return types.uint64(array, types.intp, types.int32), build
 
 
 def _binary(instruction: str) -> Any:
