@@ -47,6 +47,7 @@ def suspect(values: Array, units: Units) -> bool:
         return False
     if len(values) < MANY_LAYERS:  # Patches take so long that the full look is cheap beside them.
         return examine(values, units).serious
+    values = np.ascontiguousarray(values)  # Each pass over a window of a large cube is slow.
     repeats = values[sorted({layer for layer, _, _ in stuck.repeated_values(values, 1024)})]
     if len(repeats) and stuck.impulses(repeats, stuck.blank(repeats, units.counts)).any():
         return True

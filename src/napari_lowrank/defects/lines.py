@@ -4,11 +4,13 @@ Arrays are (layer, y, x), or (layer, x) for the columns. Rows are the columns of
 Where `spectral` is true, the residual is from the other layers, and else from the columns beside.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
 
+from napari_lowrank._threads import ordered_map
 from napari_lowrank._typing import Array, Mask
 from napari_lowrank.defects.fill import WIDEST_GAP
 from napari_lowrank.defects.layers import QUARTILE, quantile
@@ -25,6 +27,7 @@ TEXTURED = 1.3  # standard errors: a margin for the steps that a scene has betwe
 SHOWN = 0.45  # the share by which a stripe may differ from what its own layer shows of it
 _INLIER = 3.5  # sigmas
 _ROUGH = (-0.15, 0.4)  # unrelated lines have steps correlated by -1/2, and are themselves by 0
+_CACHED_VALUES = 2**18  # 1 MB: so many are fitted at a time, which stay in the processor's cache
 _NEARBY = 16  # lines, whose median scatter is known to 15%
 
 
@@ -71,6 +74,17 @@ class Fit:
 
 def fitted(residual: Array, expected: Array, level: Array, variance: Array) -> Fit:
     """Regress each column's `residual` plus `expected` on the level, without what strays."""
+    arrays, step = (residual, expected, level, variance), -(-_CACHED_VALUES // residual[0].size)
+
+    def some_layers(start: int) -> Iterable[Array]:
+        cut = (a if len(a) == 1 else a[start : start + step] for a in arrays)
+        return vars(_fitted(*cut)).values()
+
+    parts = ordered_map(some_layers, range(0, len(residual), step))
+    return Fit(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _fitted(residual: Array, expected: Array, level: Array, variance: Array) -> Fit:
     known = np.isfinite(residual)
     stray, level = np.where(known, residual, 0), np.where(known, level, 0)
     residual = stray + expected

@@ -25,9 +25,10 @@ _APART, _SHARE_APART = 3.5, 0.3
 def _dead_columns(values: Array) -> Mask:
     """Mark constant runs down the columns that have noise close by on both sides."""
     dead, width = np.zeros(values.shape, bool), values.shape[2]
-    same = values[:, 1:] == values[:, :-1]
-    if same.shape[1] < _SHORTEST_RUN:
+    spaced = values[:, :: _SHORTEST_RUN // 2]  # Every run holds two of these.
+    if values.shape[1] <= _SHORTEST_RUN or not (spaced[:, 1:] == spaced[:, :-1]).any():
         return dead
+    same = values[:, 1:] == values[:, :-1]
     three = same[:, :-2:2] & same[:, 1:-1:2] & same[:, 2::2]
     layers, columns = np.nonzero((three[:, :-2] & three[:, 1:-1] & three[:, 2:]).any(axis=1))
     edges = np.diff(same[layers, :, columns].view(np.int8), axis=1, prepend=0, append=0)

@@ -43,7 +43,7 @@ class Correlation(tuple[float, float]):
         if not lags.ndim:
             lags = at_lags(lags, np.arange(1, _REACH))
             lags = lags[lags > _FADED]
-        self.lags = np.trim_zeros(lags, "b")
+        self.lags = lags[: np.flatnonzero(lags).max(initial=-1) + 1]
         return self
 
     @property

@@ -44,7 +44,7 @@ _OFF_GAIN = 0.15  # the share by which the line's slope may differ from the step
 _MOSTLY_POSITIVE = 0.9  # of the levels, for a line through zero
 _DARK_BLOCKS = 0.03  # the share whose variance bounds the read noise
 _READ_REACH = 4  # standard deviations of read noise, from the origin down to the lowest value
-_FOURS, _VALUES, _A_PART = 32_768, 16_384, 200  # bound the cost
+_FOURS, _VALUES, _A_PART, _FIRST_BANDS = 32_768, 16_384, 200, 32  # bound the cost
 
 
 def _without_mended(values: Array) -> Array:
@@ -133,14 +133,16 @@ def whole_counts(measurements: Measurements) -> Poisson | None:
         if step and (model := counts(step, measurements.lowest)):
             return model
     # Calibration leaves each band a step of its own. A band with no count shows none.
-    lowest, steps = np.fmin.reduce(fours, axis=(1, 2), initial=np.inf), {}
-    for band in np.flatnonzero((fours > lowest[:, None, None]).any(axis=(1, 2))):
-        if (step := step_of(fours[band], lowest[band])) is None:
+    lowest, steps = np.fmin.reduce(fours, axis=(1, 2), initial=np.inf), dict[int, float]()
+    lit = np.flatnonzero((fours > lowest[:, None, None]).any(axis=(1, 2)))
+    for bands in (lit[choose(len(lit), _FIRST_BANDS)], lit):
+        for band in bands:
+            if (step := steps.get(band) or step_of(fours[band], lowest[band])) is None:
+                return None
+            steps[band] = step
+        if not steps or max(steps.values()) < (1 + _OFF_STEP) * min(steps.values()):
             return None
-        steps[band] = step
-    if not steps or max(steps.values()) < (1 + _OFF_STEP) * min(steps.values()):
-        return None
-    every = np.interp(np.arange(len(fours)), list(steps), list(steps.values()))
+    every = np.interp(np.arange(len(fours)), lit, [steps[band] for band in lit])
     return counts(every, np.where(np.isfinite(lowest), lowest, 0))
 
 

@@ -10,6 +10,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import ndimage
 
+from napari_lowrank._threads import ordered_map
 from napari_lowrank._typing import Array, Mask, Window
 from napari_lowrank._windows import widened, within
 from napari_lowrank.noise.correlation import Correlation
@@ -47,10 +48,10 @@ def _lone_boxes(sums: Sums, residual: Sums) -> Array:
         np.einsum("czyx,czyx->zyx", *pair)
         for pair in ((across, across), (contrast, contrast), (contrast, residual.score))
     )
-    variance = sums.information[0] + 1e-20
+    variance = sums.information[0]
     likely = (power > _WEAKEST**2 * (1 - _UNEVEN) * variance) & (square > _WEAKEST**2 * variance)
     likely &= (square < _STRONGEST**2 * variance) & (lost > _HINT * np.sqrt(square * variance))
-    z, y, x = np.nonzero(likely)
+    z, y, x = at = np.unravel_index(places := np.flatnonzero(likely), likely.shape)
     down, right = reach * _DIRECTIONS.T[:, :, None]
     ahead, behind = (rim[:, z, y + reach + s * down, x + reach + s * right] for s in (1, -1))
     ring = (ahead + behind) / 2  # (channel, direction, box)
@@ -58,10 +59,9 @@ def _lone_boxes(sums: Sums, residual: Sums) -> Array:
         np.abs(np.einsum("cdb,cb->db", change, contrast[:, z, y, x])).max(axis=0, initial=0)
         for change in (ring - ring.mean(axis=1, keepdims=True), (ahead - behind) / 2)
     )
-    lone = np.maximum(bend, slope / 2) < _UNEVEN * square[likely]
-    sigmas = np.sqrt(square[likely] / variance[likely])
-    places = np.ravel_multi_index((z[lone], y[lone], x[lone]), (sums.score.shape[1], height, width))
-    return sums.rows(places, sigmas[lone])
+    lone = np.maximum(bend, slope / 2) < _UNEVEN * square[at]
+    sigmas = np.sqrt(square[at] / variance[at])
+    return sums.rows(places[lone], sigmas[lone])
 
 
 @lru_cache(64)
@@ -89,6 +89,9 @@ def _lack(
     colour /= np.linalg.norm(colour) or 1
     detail = np.einsum("c,czyx->zyx", colour, estimate)
     detail -= (detail[:, rim] @ to_plane @ plane).reshape(detail.shape)
+    least = _ALONE * np.vdot(detail, detail)
+    if np.vdot(detail, np.maximum(detail, 0)) < least:  # No shape can hold more than this.
+        return None
 
     deep, down, across = map(_blur, detail.shape, detail[box].shape)
     smooth = down @ (deep @ detail.reshape(len(detail), -1)).reshape(detail.shape) @ across.T
@@ -98,7 +101,7 @@ def _lack(
     shape = np.ravel(smooth / top * (labels == labels[box].flat[np.argmax(smooth[box])]))
     size = np.linalg.norm(shape)
     kept = np.vdot(shape, detail) / size
-    if kept**2 < _ALONE * np.vdot(detail, detail):
+    if kept**2 < least:
         return None
     # Between the noise around it and its own, as its likelihood ratio would have it.
     variance = np.sqrt(variances.mean() * variances[box].mean())
@@ -126,7 +129,8 @@ def _refit(observed: Array, estimate: Array, variance: Array, correlation: Corre
     pair = Sums(estimate, variance), Sums(observed - estimate, np.ones(()))
     for wide, residual in zip(*(sums.growing((2, 3)) for sums in pair), strict=True):
         if 1 < wide.extents[3][0] <= min(_WIDEST, min(estimate.shape[2:]) / 3):
-            rows += map(_lone_boxes, wide.growing((1,)), residual.growing((1,)))
+            depths = list(zip(wide.growing((1,)), residual.growing((1,)), strict=True))
+            rows += ordered_map(lambda both: _lone_boxes(*both), depths)
     done, tried = np.zeros(estimate.shape[1:], bool), np.zeros(estimate.shape[1:], np.uint8)
 
     def refitted(peak: Peak) -> bool:

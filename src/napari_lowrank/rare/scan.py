@@ -32,7 +32,7 @@ _FEWEST_BANDS = 8  # for their energy to say more than the boxes do
 _FEWEST_BOXES, _CALIBRATION_BOXES = 256, 4096  # to measure the spread of sums to 7%, and to 2%
 _FAR = 64  # values: in a longer box, correlation counts no more than in this one
 _OCTILES = (0.125, 0.875)  # far enough out for a spread, and not so far that features count
-_STRIP_VALUES = 2**18  # 1 MB, which stays in the processor's cache
+_STRIP_VALUES = 2**19  # 2 MB, which stays in the processor's cache
 
 
 def mark_threshold(values: int) -> float:
@@ -77,7 +77,7 @@ def _squares(sums: Sums, skew: float) -> Sums:
     """Return the squares of sums in sigmas, each of which noise gives a mean of 1."""
     squares, variance = np.square(sums.score), sums.information + np.float32(1e-20)
     squares /= variance + np.float32(skew) * np.abs(sums.score) if skew else variance
-    np.minimum(squares, _LARGEST_SQUARE, out=squares)
+    squares.clip(0, _LARGEST_SQUARE, out=squares)
     return Sums(squares, np.array(1, np.float32), sums.extents, sums.top)
 
 

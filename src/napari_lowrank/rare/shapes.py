@@ -8,7 +8,8 @@ from functools import lru_cache, reduce
 from math import prod
 
 import numpy as np
-from scipy import linalg, ndimage, optimize
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import ndimage, optimize
 
 from napari_lowrank._typing import Array, Mask, Window
 from napari_lowrank.rare.scan import ENERGY_RATIO
@@ -21,14 +22,16 @@ _FINEST_BLUR = 0.8  # samples: the least at which the neighbours outweigh the mi
 _AXES = ("b", "z", "yx")
 
 
+@lru_cache(1024)
 def _gaussians(size: int, blur: float) -> Array:
     """Return the matrix of a blur of height 1. As a product, a wide one costs no more."""
-    return linalg.toeplitz(np.exp(-0.5 * np.minimum((np.arange(size) / blur) ** 2, 50), dtype="f4"))
+    bell = np.exp(-0.5 * np.minimum((np.arange(1 - size, size) / blur) ** 2, 50), dtype="f4")
+    return sliding_window_view(bell, size)[::-1]
 
 
 def _blur_sums(values: Array, blur: float) -> Array:
     """Sum a 2-D array under a Gaussian of height 1."""
-    down, across = (_gaussians(size, blur) for size in values.shape)
+    down, across = (_gaussians(size, blur).copy() for size in values.shape)
     return down @ values @ across
 
 

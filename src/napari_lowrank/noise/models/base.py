@@ -18,11 +18,11 @@ SURPRISE = 6  # standard deviations: Gaussian noise gets this far once in a bill
 # by no more than their errors.
 _SAME_LEVEL, _SAME_CORRELATION = 0.05, 0.1
 _DEVIATIONS = ("sigma", "read_noise")  # the levels whose squares add
-_RULES: dict[str, Callable[[float], bool]] = {
+_RULES: dict[str, Callable[[Any], Any]] = {
     "positive": lambda value: value > 0,
     "zero or more": lambda value: value >= 0,
-    "from 0 to below 1": lambda value: 0 <= value < 1,
-    "between -1 and 1": lambda value: -1 < value < 1,
+    "from 0 to below 1": lambda value: (value >= 0) & (value < 1),
+    "between -1 and 1": lambda value: abs(value) < 1,
     "finite": lambda value: True,
 }
 
@@ -34,6 +34,13 @@ def _number(name: str, value: Any, rule: str) -> float:
     shown = value if real else repr(value)
     text = f"{name} is {shown}. Give a number that is {rule}, or leave it out to have it measured."
     raise (ValueError if real else TypeError)(Advice(text, name.partition("[")[0]))
+
+
+def _numbers(name: str, values: Any, rule: str) -> Array:
+    plain = isinstance(values, np.ndarray) and values.dtype.kind in "iuf"
+    if plain and np.all(_RULES[rule](values) & np.isfinite(values)) and not np.ma.is_masked(values):
+        return np.array(values, float)
+    return np.array([_number(f"{name}[{i}]", value, rule) for i, value in enumerate(values)])
 
 
 def finite_or(neutral: float, values: Array) -> Array:
@@ -88,11 +95,8 @@ class NoiseModel(ABC):
                 raise ValueError(Advice(text, "correlation"))
             object.__setattr__(self, "correlation", tuple(map(float, self.correlation)))
         if np.ndim(lags := getattr(self, "band_correlation", 0)):
-            named = (
-                (f"band_correlation[{i}]", lag) for i, lag in enumerate(np.ravel(np.asarray(lags)))
-            )
-            lags = tuple(_number(name, lag, "between -1 and 1") for name, lag in named)
-            object.__setattr__(self, "band_correlation", lags)
+            lags = _numbers("band_correlation", np.ravel(np.asarray(lags)), "between -1 and 1")
+            object.__setattr__(self, "band_correlation", tuple(lags.tolist()))
         else:
             self._check("band_correlation", "from 0 to below 1")
 
@@ -103,7 +107,7 @@ class NoiseModel(ABC):
         if name not in self._banded or not np.ndim(value):
             value = _number(name, value, rule)
         elif np.ndim(value) == 1 and len(value):
-            value = np.array([_number(f"{name}[{i}]", v, rule) for i, v in enumerate(value)])
+            value = _numbers(name, value, rule)
             value.flags.writeable = False
         else:
             text = f"{name} has shape {np.shape(value)}. Give one number, or one per band."

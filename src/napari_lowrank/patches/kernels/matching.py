@@ -1,7 +1,6 @@
 """Finding the patches most like a reference patch."""
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
 from napari_lowrank._typing import Array
 from napari_lowrank.patches.kernels.simd import (
@@ -11,6 +10,7 @@ from napari_lowrank.patches.kernels.simd import (
     helper,
     kernel,
     load_wide,
+    lowest_bit,
     repeat_wide,
     store,
     subtract,
@@ -87,7 +87,7 @@ def _select(keys: Array, lists: Array, guess: int, group: Array) -> int:
     for start in range(0, len(keys), 64):
         bits = below(keys, start, bound)
         while bits:
-            place = start + np.intp(trailing_zeros(bits))
+            place = start + lowest_bit(bits)
             short[count], places[count] = keys[place], place
             count += 1
             bits &= bits - np.uint64(1)

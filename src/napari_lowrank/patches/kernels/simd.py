@@ -185,6 +185,16 @@ def below(_: Any, array: Any, offset: Any, limit: Any) -> Any:
     return types.uint64(array, types.intp, types.int32), build
 
 
+@intrinsic
+def lowest_bit(_: Any, bits: Any) -> Any:
+    """Return the place of the lowest bit that is set."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.cttz(args[0], cgutils.true_bit)
+
+    return types.int64(types.uint64), build
+
+
 def _binary(instruction: str) -> Any:
     def operation(_: Any, a: Any, b: Any) -> Any:
         def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
