@@ -133,7 +133,7 @@ def whole_counts(measurements: Measurements) -> Poisson | None:
         if step and (model := counts(step, measurements.lowest)):
             return model
     # Calibration leaves each band a step of its own. A band with no count shows none.
-    lowest, steps = np.fmin.reduce(fours, axis=(1, 2), initial=np.inf), dict[int, float]()
+    lowest, steps = np.fmin.reduce(fours, axis=(1, 2), initial=np.inf), dict[Any, float]()
     lit = np.flatnonzero((fours > lowest[:, None, None]).any(axis=(1, 2)))
     for bands in (lit[choose(len(lit), _FIRST_BANDS)], lit):
         for band in bands:

@@ -8,11 +8,12 @@ compiling or reading.
 import threading
 import warnings
 from collections.abc import Callable, Generator, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from functools import partial
 from html import escape
 from importlib import import_module
-from typing import Any, TypeVar
+from time import monotonic
+from typing import Any, TypeVar, cast
 
 from napari import current_viewer
 from napari.qt.threading import GeneratorWorker, create_worker
@@ -26,6 +27,7 @@ from napari_lowrank._threads import Shared, polled
 T = TypeVar("T")
 
 _EXPLAINED = (ValueError, TypeError, OSError, MemoryError)
+_REDRAW_SECONDS = 0.5  # between changes of a progress bar, which then still looks alive
 _task = threading.local()
 
 
@@ -64,13 +66,30 @@ def _poll(work: Callable[[], T]) -> Generator[Progress, None, T]:
 
     try:
         try:
-            return (yield from polled([run], abandon=True))[0]
+            return (yield from _paced(polled([run], abandon=True)))[0]
         finally:
             for message in inbox:
                 warnings.warn(message, stacklevel=1)
     except RuntimeError as error:
         # A napari worker swallows this one type, and then never reports that it has finished.
         raise Exception(f"{type(error).__name__}: {error}") from error
+
+
+def _paced(steps: Generator[Progress, None, T]) -> Generator[Progress, None, T]:
+    """Yield as often as `steps` does, so that a cancel is seen, but seldom anything new.
+
+    Each change on screen redraws the canvas too, which halves the work's speed without a GPU.
+    """
+    with closing(steps):
+        shown, due = None, 0.0
+        while True:
+            try:
+                step = next(steps)
+            except StopIteration as finished:
+                return cast(T, finished.value)
+            if shown is None or monotonic() > due:
+                shown, due = step, monotonic() + _REDRAW_SECONDS
+            yield shown
 
 
 class _Worker(GeneratorWorker):

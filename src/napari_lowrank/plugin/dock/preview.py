@@ -206,7 +206,9 @@ class Preview:
             arrived,
             failed=lambda error: self._say(f"No preview. {with_pointers(error)}"),
             warned=self._say,
-            progressed=lambda step: self._say(f"{doing} {step.fraction:.0%}"),
+            progressed=lambda step: self._say(
+                f"{doing} {step.fraction:.0%}" if step.fraction else doing
+            ),
         )
 
     def _show(self, target: Outcome, index: Index, data: Array) -> None:
