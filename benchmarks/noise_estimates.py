@@ -217,7 +217,7 @@ def outcomes(scenes: dict[str, np.ndarray], draw: Draw) -> Iterator[Outcome]:
 
 
 def main() -> None:
-    """Print one table for each kind of scene."""
+    """Print a Markdown table, with a row for each noise."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--misses", action="store_true", help="list each case beyond its target")
     parser.add_argument("match", nargs="?", default="", help="only noises whose name has this")
@@ -225,21 +225,25 @@ def main() -> None:
     rng = np.random.default_rng(1)
     shapes = ((200, 64, 8), (100, 100, 5), (30, 128, 6), (10, 128, 3), (5, 128, 4), (400, 16, 4))
     kinds = {
-        "Grey": {name: picture(name) for name in PICTURES},
-        "RGB": {name: picture(name, rgb=True) for name in COLOUR},
-        "Cubes": {f"{b} x {n} x {n}": cube(b, n, rank, rng) for b, n, rank in shapes},
+        "grey": {name: picture(name) for name in PICTURES},
+        "colour": {name: picture(name, rgb=True) for name in COLOUR},
+        "spectral": {f"{b} x {n} x {n}": cube(b, n, rank, rng) for b, n, rank in shapes},
     }
-    print(f"| Noise | {' | '.join(kinds)} |\n|---{'|---' * len(kinds)}|")
+    print("| Noise | Right family | Right level too | Typical error | The scenes that fail |")
+    print("|---|---|---|---|---|")
     for label, draw in NOISES.items():
         if args.match not in label:
             continue
         rows = [list(outcomes(scenes, draw)) for scenes in kinds.values()]
+        found = [o for row in rows for o in row if o.right_family]
+        failed = zip(kinds, (sum(not o.on_target for o in row) for row in rows), strict=True)
         cells = (
-            f"{sum(o.right_family for o in row)} / {sum(o.on_target for o in row)} / "
-            f"{np.median([abs(o.error) for o in row if o.right_family] or np.nan):.0%}"
-            for row in rows
+            len(found),
+            sum(o.on_target for o in found),
+            f"{np.median([abs(o.error) for o in found] or np.nan):.0%}",
+            ", ".join(f"{count} {kind}" for kind, count in failed if count) or "None",
         )
-        print(f"| {label} | {' | '.join(cells)} |", flush=True)
+        print("|", " | ".join(map(str, (label, *cells))), "|", flush=True)
         if args.misses:
             for kind, row in zip(kinds, rows, strict=True):
                 for o in row:

@@ -1,6 +1,6 @@
 """How time and memory grow with the image and shrink with the cores, and the cost of starting.
 
-    python benchmarks/scaling.py [bands] [size] [start]
+    python benchmarks/scaling.py [bands] [pines] [size] [start]
 
 Each measurement is a process of its own. Run it on a quiet Linux machine with 4 GB to spare.
 """
@@ -11,7 +11,9 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -53,6 +55,17 @@ def time_bands() -> None:
     print(f"The bare products: {seconds(products, 3):.2f} s")
 
 
+def time_pines() -> None:
+    """Denoise the Indian Pines sample as it was measured, whose rank is high."""
+    from napari_lowrank.io import samples
+
+    cube = samples.indian_pines()[0][0]
+    warnings.simplefilter("ignore", lr.DenoiseWarning)  # It has stripes.
+    for unfolding in ("bands", "auto"):
+        taken = seconds(partial(lr.denoise, cube, unfolding=unfolding), 3)
+        print(f"Indian Pines, unfolding={unfolding!r}: {taken:.1f} s")
+
+
 def time_image(side: str) -> None:
     """Denoise a square image with Gaussian noise, and print the time and the added memory."""
     from skimage import data
@@ -84,6 +97,8 @@ def main(parts: list[str]) -> None:
     """Run the named parts."""
     if "bands" in parts:
         apart(time_bands)
+    if "pines" in parts:
+        apart(time_pines)
     if "size" in parts:
         for side in ("512", "2048"):
             for threads in ("1", "2"):
@@ -99,4 +114,4 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["--call"]:
         globals()[sys.argv[2]](*sys.argv[3:])
     else:
-        main(sys.argv[1:] or ["bands", "size", "start"])
+        main(sys.argv[1:] or ["bands", "pines", "size", "start"])

@@ -98,6 +98,8 @@ def main() -> None:
                 continue
             other = theirs(python, peer, case)
             cells = [f"{case.psnr(z).mean():.2f} dB, {t:.2f} s" for z, t in (other, *mine)]
+            if peer != case.peers[0]:
+                cells[1:] = [""] * len(mine)
             wins = f"{np.sum(case.psnr(other[0]) > case.psnr(mine[1][0]))} of {len(case.noisy)}"
             print("|", " | ".join([case.name, peer, *cells, wins]), "|", flush=True)
             if case.name in PICTURED and peer == case.peers[0]:

@@ -35,10 +35,11 @@ class Case:
         return 10 * np.log10(truth.max() ** 2 / errors)
 
 
-def pictures() -> np.ndarray:
-    """Return four 256 x 256 pictures that reach 1."""
+def pictures(side: int = 256) -> np.ndarray:
+    """Return the middles of four pictures, which reach 1."""
     whole = (pywt.data.aero(), pywt.data.ascent(), skimage.data.moon(), skimage.data.gravel())
-    crops = np.array([picture[128:384, 128:384] for picture in whole], float)
+    middle = slice(256 - side // 2, 256 + side // 2)
+    crops = np.array([picture[middle, middle] for picture in whole], float)
     return np.maximum(crops, 1) / crops.max(axis=(1, 2), keepdims=True)
 
 
@@ -109,6 +110,9 @@ def cases() -> Iterator[Case]:
         yield Case(f"{name}, sigma 0.15", stack, noisy, lr.Gaussian(0.15), 0.15, ("BM4D",))
         name, rates = f"{name}, peak 5 counts", 5 * stack
         yield Case(name, rates, rng.poisson(rates), lr.Poisson(1), 1, ("Anscombe + BM4D",))
+    whole, sigma = pictures(512), 25 / 255
+    noisy = rng.normal(whole, sigma)
+    yield Case("512 x 512, sigma 25/255", whole, noisy, lr.Gaussian(sigma), sigma, ("BM3D",))
     noisy = mixed_noise(cube[0], np.random.default_rng(2))[None]
     peers = ("Robust PCA", "Robust PCA, best rank")
     yield Case("Cube, mixed noise", cube, noisy, "auto", 0, peers, repair=True)

@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 from image.scenes import MODELS, cube, gain_db, grey, noisy, rms
 from scipy import ndimage
+from skimage import data
 
 import napari_lowrank as lr
 from napari_lowrank.io import samples
@@ -24,6 +25,14 @@ def test_it_beats_the_best_blur(clean, model, effort, share):
     assert rms(result.image - clean) < share * min(rms(blur - clean) for blur in blurs)
     assert result.check.ok
     np.testing.assert_allclose(result.image + result.residual, observed, atol=1e-12)
+
+
+@pytest.mark.parametrize("sigma", [0.08, 0.2, 0.6])
+def test_the_best_effort_gains_on_the_default(sigma):
+    clean, noise = data.brick()[200:328, 100:228] / 255, lr.Gaussian(sigma)
+    observed = noisy(clean, noise)
+    best, usual = (lr.denoise(observed, noise, effort=e).image for e in ("best", "balanced"))
+    assert rms(best - clean) < 0.985 * rms(usual - clean)
 
 
 def test_nothing_needs_to_be_given(model):

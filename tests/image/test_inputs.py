@@ -72,12 +72,14 @@ def test_gaps_come_back_as_they_came_and_leave_no_halo(clean, model, sign, per_v
     holed = np.where(gaps, {"nan": np.nan, "inf": -np.inf}.get(sign, -9999.0), observed)
     options = {"nodata": {"nodata": -9999}, "mask": {"mask": ~gaps}}.get(sign, {})
     given = np.ma.array(holed, mask=gaps) if sign == "masked" else holed
-    image = fast(given, model.family, **options)
+    # The trial of routes takes most of the time, so only two of the signs go through it.
+    route = {} if sign in ("nan", "mask") else {"axes": "byx"[-clean.ndim :]}
+    image = fast(given, model.family, **options, **route)
     if sign == "masked":
         np.testing.assert_array_equal(image.mask, gaps)
     image = np.ma.getdata(image)
     np.testing.assert_array_equal(image[gaps], holed[gaps])
-    whole = fast(observed, model.family)
+    whole = fast(observed, model.family, **route)
     rim = np.zeros(clean.shape, bool)
     rim[..., 34:50, 1:15] = True
     for where, slack in ((~gaps, 1.2), (rim & ~gaps, 1.5)):

@@ -9,9 +9,10 @@ from numba import njit
 import napari_lowrank as lr
 from napari_lowrank.noise.correlation import Correlation
 from napari_lowrank.patches.groups import PatchGroups
-from napari_lowrank.patches.kernels import linalg
+from napari_lowrank.patches.kernels import eigen, linalg
 from napari_lowrank.patches.kernels.simd import buffer, buffer_of
-from napari_lowrank.patches.tuning import WHITE_SHARE, Grouping
+from napari_lowrank.patches.recipe import Grouping
+from napari_lowrank.patches.tuning import WHITE_SHARE
 
 # The image's shape with its channels, and the grouping.
 CASES = [
@@ -60,7 +61,14 @@ def average(shape, patch, corners, filtered):
     return total / weights
 
 
-@pytest.mark.parametrize(("shape", "grouping"), CASES)
+@pytest.mark.parametrize(
+    ("shape", "grouping"),
+    [
+        *CASES,
+        ((1, 60, 50, 1), Grouping(4, 96, 4, search=48)),
+        ((1, 40, 40, 1), Grouping(3, 255, 3)),
+    ],
+)
 def test_matching_finds_the_nearest_patches(shape, grouping):
     guide, patch = draw(*shape), grouping.shape
     last = np.subtract(shape[:3], patch)
@@ -80,6 +88,22 @@ def test_matching_finds_the_nearest_patches(shape, grouping):
         order = np.argsort(distances)
         if distances[order[grouping.members]] > 1.001 * distances[order[grouping.members - 1]]:
             assert frozenset(window[i] for i in order[: grouping.members]) in found
+
+
+@pytest.mark.parametrize(("count", "rows"), [(1, 2), (37, 10), (16, 16), (5, 33)])
+@pytest.mark.parametrize("strength", [0, 10, 1000])
+def test_eigenvectors_match_the_svd(count, rows, strength):
+    groups = draw(count, rows, 50) + strength * draw(count, rows, 1) * draw(count, 1, 50, seed=1)
+    groups[count // 2, 0] = groups[count // 2, 1]
+    groups[1:2] = 0
+    grams = groups @ groups.swapaxes(1, 2)
+    values, vectors = eigen.gram_spectra(grams)
+    expected = np.linalg.svd(groups.astype(float), compute_uv=False) ** 2
+    np.testing.assert_allclose(values**2, expected, rtol=2e-3, atol=1e-6 * expected.max())
+    rebuilt = vectors.swapaxes(1, 2) @ (values[..., None] ** 2 * vectors)
+    np.testing.assert_allclose(rebuilt, grams, atol=3e-3 * expected.max())
+    identities = np.broadcast_to(np.eye(rows), grams.shape)
+    np.testing.assert_allclose(vectors @ vectors.swapaxes(1, 2), identities, atol=1e-5)
 
 
 def test_among_equal_patches_the_closest_are_taken():

@@ -30,7 +30,7 @@ def test_each_width_matches_numpy(processor, tmp_path):
     if processor == "8 lanes" and not (simd.WIDE_REGISTERS and "+avx2" in get_host_cpu_features()):
         pytest.skip("this width is the processor's own, or beyond it")
     wide, variables = PROCESSORS[processor]
-    tests = [Path(__file__).with_name("test_kernels.py"), "-q", "-k", "matching or ridge"]
+    tests = [Path(__file__).with_name("test_kernels.py"), "-qk", "matching or ridge or eigen"]
     command = [sys.executable, "-c", SCRIPT.format(wide=wide), *tests, "-p", "no:cacheprovider"]
     variables = os.environ | variables | {"NUMBA_CACHE_DIR": str(tmp_path)}
     run = subprocess.run(command, env=variables, capture_output=True, text=True, check=False)

@@ -149,7 +149,8 @@ class _Inspection:
         def look(job: tuple[Plane, Callable[[], Block]]) -> bool:
             block = job[1]()
             values, units = _layers(block), self.menders[job[0]].units(block)
-            return suspect(values, units) and (self.whole or examine(values, units).serious)
+            # A straight edge is enough for a suspicion, so one tile must bear it out for the rest.
+            return suspect(values, units) and (len(jobs) == 1 or examine(values, units).serious)
 
         if self.scene.lazy:
             pairs = (pair for s in self.samples for pair in zip(s.windows, s.values, strict=True))

@@ -48,9 +48,11 @@ def _lone_boxes(sums: Sums, residual: Sums) -> Array:
         np.einsum("czyx,czyx->zyx", *pair)
         for pair in ((across, across), (contrast, contrast), (contrast, residual.score))
     )
-    variance = sums.information[0]
-    likely = (power > _WEAKEST**2 * (1 - _UNEVEN) * variance) & (square > _WEAKEST**2 * variance)
-    likely &= (square < _STRONGEST**2 * variance) & (lost > _HINT * np.sqrt(square * variance))
+    size, deviation = np.sqrt(square), np.sqrt(sums.information[0])
+    likely = (power > _WEAKEST**2 * (1 - _UNEVEN) * sums.information[0]) & (
+        size > _WEAKEST * deviation
+    )
+    likely &= (size < _STRONGEST * deviation) & (lost > _HINT * size * deviation)
     z, y, x = at = np.unravel_index(places := np.flatnonzero(likely), likely.shape)
     down, right = reach * _DIRECTIONS.T[:, :, None]
     ahead, behind = (rim[:, z, y + reach + s * down, x + reach + s * right] for s in (1, -1))
@@ -60,7 +62,7 @@ def _lone_boxes(sums: Sums, residual: Sums) -> Array:
         for change in (ring - ring.mean(axis=1, keepdims=True), (ahead - behind) / 2)
     )
     lone = np.maximum(bend, slope / 2) < _UNEVEN * square[at]
-    sigmas = np.sqrt(square[at] / variance[at])
+    sigmas = size[at] / deviation[at]
     return sums.rows(places[lone], sigmas[lone])
 
 

@@ -1,0 +1,19 @@
+"""What a basis says of its bands."""
+
+import numpy as np
+import pytest
+
+import napari_lowrank as lr
+from napari_lowrank.bands.basis import Basis
+from napari_lowrank.matrix.spectrum import Spectrum
+
+
+@pytest.mark.parametrize("count", [1, 4, 15])
+def test_it_leans_on_bands_as_far_as_their_largest_singular_value_says(count):
+    vectors = np.linalg.qr(np.random.default_rng(count).normal(size=(30, 30)))[0]
+    kept, ones = np.arange(30) < 8, np.ones(30)
+    spectrum = Spectrum(ones, 1.0 * kept, kept, 0.0)
+    basis = Basis(lr.Gaussian(1), spectrum, vectors, ones, ones, None, 100, np.float64)
+    share = np.linalg.norm(vectors[:count, :8], 2) ** 2
+    assert basis.leans_on(np.arange(30) < count, 0.99 * share)
+    assert not basis.leans_on(np.arange(30) < count, 1.01 * share)
