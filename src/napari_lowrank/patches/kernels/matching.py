@@ -1,5 +1,7 @@
 """Finding the patches most like a reference patch."""
 
+from typing import Any
+
 import numpy as np
 
 from napari_lowrank._typing import Array
@@ -8,6 +10,7 @@ from napari_lowrank.patches.kernels.simd import (
     below,
     fma,
     helper,
+    inlined,
     kernel,
     load_wide,
     lowest_bit,
@@ -18,6 +21,12 @@ from napari_lowrank.patches.kernels.simd import (
 
 RANK_BITS = 12  # low bits of a distance that are given over to breaking ties
 FOLD = 256  # keys: every search window is a multiple, and no group is larger
+
+
+@inlined
+def _plus_square(total: Any, first: Any, second: Any) -> Any:
+    difference = subtract(first, second)
+    return fma(difference, difference, total)
 
 
 @helper
@@ -36,14 +45,26 @@ def _measure(
     width = penalty.shape[2]
     s0, s1 = load_wide(penalty, first), load_wide(penalty, first + width)
     s2, s3 = load_wide(penalty, first + 2 * width), load_wide(penalty, first + 3 * width)
-    for r in range(len(runs)):
+    r = 0
+    while r < len(runs):
+        # A run and the one below it share most of their loads, which are what takes the time.
+        paired = r + 1 < len(runs) and runs[r + 1] == runs[r] + width
         for pixel in range(runs[r], runs[r] + length):
-            value = repeat_wide(guide, reference + pixel)
-            d0 = subtract(value, load_wide(guide, first + pixel))
-            d1 = subtract(value, load_wide(guide, first + pixel + width))
-            d2 = subtract(value, load_wide(guide, first + pixel + 2 * width))
-            d3 = subtract(value, load_wide(guide, first + pixel + 3 * width))
-            s0, s1, s2, s3 = fma(d0, d0, s0), fma(d1, d1, s1), fma(d2, d2, s2), fma(d3, d3, s3)
+            value, place = repeat_wide(guide, reference + pixel), first + pixel
+            c1, c2 = load_wide(guide, place + width), load_wide(guide, place + 2 * width)
+            c0, c3 = load_wide(guide, place), load_wide(guide, place + 3 * width)
+            if paired:
+                lower = repeat_wide(guide, reference + pixel + width)
+                s0 = _plus_square(_plus_square(s0, value, c0), lower, c1)
+                s1 = _plus_square(_plus_square(s1, value, c1), lower, c2)
+                s2 = _plus_square(_plus_square(s2, value, c2), lower, c3)
+                s3 = _plus_square(
+                    _plus_square(s3, value, c3), lower, load_wide(guide, place + 4 * width)
+                )
+            else:
+                s0, s1 = _plus_square(s0, value, c0), _plus_square(s1, value, c1)
+                s2, s3 = _plus_square(s2, value, c2), _plus_square(s3, value, c3)
+        r += 1 + paired
     store(out, at, s0)
     store(out, at + columns, s1)
     store(out, at + 2 * columns, s2)
