@@ -5,6 +5,7 @@ A figure in dB is the most that one of the test scenes loses without that step.
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -72,18 +73,28 @@ _IMAGE_TIERS = (
 # At best effort, for the tiers from this ratio up: `Recipe.pull`, and the descents. Each is about
 # as good as the tier's own, but errs in other places: they differ in their patches, in what the
 # filter mixes and in what is matched. They come from a search among several hundred descents.
-_SHRINKING = Descent(_ramp(10, (96, 16), (16, 48)), 1.5, 2, first_share=0.85, blur_weight=1 / 3)
-_ACROSS = Descent(
-    _ramp(8, (24, 48), (24, 48), across_patches=True, search=48), 1.5, first_share=0.6
-)
-_SMALL = Descent(_ramp(8, (48, 16), (24, 96), search=64), 1.2, first_share=0.6)
-_LARGE = Descent(_ramp(8, (96, 48), (32, 48), search=64), 1.5, 2, 0.6, blur_weight=1 / 3)
-_CROWDED = Descent(_ramp(8, (96, 48), (64, 96)), 1.5, 2, blur_weight=1)
-_GROWING = Descent(_ramp(8, (48, 96), (32, 64)), 1.5, first_share=0.85, blur_weight=1 / 3)
+_FIRST = partial(Descent, strength=1.5, last_strength=2, first_share=0.85, blur_weight=1 / 3)
+_LATER = partial(Descent, strength=1.5, first_share=0.6)
+_ACROSS = partial(_ramp, areas=(24, 48), members=(24, 48), across_patches=True, search=48)
 _BLENDS = {
-    _FAINT: (0.3, (_SHRINKING, _ACROSS, _SMALL)),
-    _FAINTEST: (0.5, (_SHRINKING, _ACROSS, _LARGE)),
-    0.0: (0.9, (Descent(_FAINTEST_STEPS, first_share=0.6), _CROWDED, _GROWING)),
+    _FAINT: (
+        0.3,
+        _FIRST(_ramp(8, (96, 16), (16, 48))),
+        _LATER(_ACROSS(6)),
+        _LATER(_ramp(7, (48, 16), (24, 96), search=64), strength=1.2),
+    ),
+    _FAINTEST: (
+        0.5,
+        _FIRST(_ramp(10, (96, 16), (16, 48))),
+        _LATER(_ACROSS(8)),
+        _LATER(_ramp(8, (96, 48), (32, 48), search=64), last_strength=2, blur_weight=1 / 3),
+    ),
+    0.0: (
+        0.9,
+        Descent(_FAINTEST_STEPS, first_share=0.6),
+        Descent(_ramp(8, (96, 48), (64, 96)), strength=1.5, last_strength=2, blur_weight=1),
+        _LATER(_ramp(8, (48, 96), (32, 64)), first_share=0.85, blur_weight=1 / 3),
+    ),
 }
 # The same from this many eigen-images up. A patch holds about 50 values across them all.
 _CUBE_TIERS = (
@@ -217,8 +228,8 @@ def image_recipe(snr: float, noise: NoiseModel, options: Options, halvings: int 
     least, pilot, steps = next((tier for tier in tiers if snr >= tier[0]), tiers[-1])
     recipe = _for_effort(pilot, steps, options.effort)
     if options.effort == "best":
-        pull, descents = _BLENDS[min(least, _FAINT)]
-        recipe = Recipe(pilot, descents, pull=recipe.pull if halvings else pull)
+        pull, *descents = _BLENDS[min(least, _FAINT)]
+        recipe = Recipe(pilot, tuple(descents), pull=recipe.pull if halvings else pull)
     specks = np.inf if snr < _FAINT else transform_for(noise).specks_below
     blur = _GUIDE_BLUR if steps[0].across_patches else 0.0
     recipe = replace(recipe, blur=blur, specks_below=specks)
