@@ -84,16 +84,33 @@ def serial() -> Iterator[None]:
         _local.serial = before
 
 
+def _new_pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(thread_count(), thread_name_prefix=THREAD_NAME)
+
+
+@contextmanager
+def pooled() -> Iterator[None]:
+    """Let the maps within share their threads, as new ones take milliseconds to get a core."""
+    if getattr(_local, "pool", None):
+        yield
+        return
+    with _new_pool() as _local.pool:
+        try:
+            yield
+        finally:
+            _local.pool = None
+
+
 def ordered_map(function: Callable[[T], R], items: Sequence[T]) -> Generator[R, None, None]:
     """Yield `function(item)` in order, with only a few results in memory at a time."""
     threads = min(thread_count(), len(items))
-    with single_threaded_blas():
+    with single_threaded_blas(), ExitStack() as own:
         if threads <= 1:
             yield from map(function, items)
             return
         task = serial()(function)
         pending: deque[Future[R]] = deque()
-        pool = ThreadPoolExecutor(threads, thread_name_prefix=THREAD_NAME)
+        pool = getattr(_local, "pool", None) or own.enter_context(_new_pool())
         try:
             for item in items:
                 pending.append(pool.submit(task, item))
@@ -102,7 +119,7 @@ def ordered_map(function: Callable[[T], R], items: Sequence[T]) -> Generator[R, 
             while pending:
                 yield pending.popleft().result()
         finally:
-            pool.shutdown(cancel_futures=True)
+            wait([future for future in pending if not future.cancel()])
 
 
 def polled(

@@ -11,7 +11,7 @@ import numpy as np
 
 from napari_lowrank._options import Options
 from napari_lowrank._progress import nth_portion, portion
-from napari_lowrank._threads import run_each, thread_count
+from napari_lowrank._threads import pooled, run_each, thread_count
 from napari_lowrank._typing import Array, Window
 from napari_lowrank._warnings import Advice
 from napari_lowrank._windows import shifted, within
@@ -217,6 +217,7 @@ class Denoiser:
                 image = blended(image, rival._region(index, losses), weight)
         return image
 
+    @pooled()
     def _region(self, index: Window, losses: list[Peak] | None) -> Array:
         scene, axes = self.scene, self.axes
         spans = [range(*part.indices(n)) for part, n in zip(index, scene.shape, strict=True)]

@@ -7,6 +7,7 @@ from typing import Any
 from napari_lowrank._memory import reuse_freed_memory
 from napari_lowrank._options import Options
 from napari_lowrank._progress import nth_portion, portion
+from napari_lowrank._threads import pooled
 from napari_lowrank._warnings import Advice, warn
 from napari_lowrank.image.axes import FEW_CHANNELS, MOST_BANDS, Axes
 from napari_lowrank.image.band_axis import likelier_band_axis
@@ -18,6 +19,8 @@ from napari_lowrank.image.scene import Scene
 from napari_lowrank.image.survey import Measured, Survey, surveyed
 from napari_lowrank.noise.models import NoiseModel
 from napari_lowrank.patches.tuning import SMALLEST_SIDE
+
+_ALIKE = 2  # slices: where so many resemble each slice, patches along z beat slice by slice
 
 
 def _suggested_band_axis(now: Measured, *, plainly: bool) -> int | None:
@@ -76,11 +79,16 @@ def _routes(survey: Survey, now: Measured, axis: int, roles: str) -> list[Axes]:
         roles = roles.replace("b", "")
     if survey.per_band and axis == axes.band:
         roles = roles.replace("z", "")
-    if axis == axes.band and "z" in roles:
-        # Patches would mix dead or repeated bands with the rest.
-        live = live_bands(by_band(now.denoiser.channel_sample(0), now.noises[0]))[0]
-        roles = roles if len(live) == length else roles.replace("z", "").replace("n", "")
     own_noise = length <= FEW_CHANNELS or now.noises[0]._per_band
+    if axis == axes.band and "z" in roles:
+        values = by_band(now.denoiser.channel_sample(0), now.noises[0])
+        if len(live_bands(values)[0]) < length:
+            roles = roles.replace("z", "").replace("n", "")  # Some are dead, or repeated.
+        elif not own_noise and length < MANY_BANDS:
+            from napari_lowrank.patches.spectrum import slices_alike
+
+            alike = slices_alike(values.swapaxes(0, 1), now.noises[0]) or 0
+            roles = roles.replace("n", "") if alike >= _ALIKE else roles
     if axis == axes.band and own_noise and axes.channel is None:
         roles = roles.replace("n", "c")
     if axes.channel is not None:
@@ -145,6 +153,7 @@ def _settled(survey: Survey, first: Measured) -> tuple[Measured, Denoiser]:
     return now, denoiser
 
 
+@pooled()
 def prepare(image: Any, noise: NoiseModel | str, options: Options, mask: Any = None) -> Denoiser:
     """Measure the noise, settle the axes, and return the denoiser, ready to run."""
     reuse_freed_memory()

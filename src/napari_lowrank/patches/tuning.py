@@ -209,6 +209,8 @@ def stack_recipe(
     steps: Steps = (*early, *late, late[0])  # More, or a wider search, gains nothing.
     if fast:
         steps = grouping(2, deep, 24, 2), grouping(2, shallow, 48, 1)
+    elif halvings:  # Only its low frequencies are used, and these need no more.
+        steps = early[0], late[1], late[0]
     pilot = grouping(0, deep, 16, 1 if fast else 2)
     recipe = Recipe(pilot, (Descent(steps, last_strength=_STACK_STRENGTH),), plain=early[0])
     if snr < _STACK_FAINT:
