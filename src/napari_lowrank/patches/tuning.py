@@ -39,6 +39,7 @@ _CLEAR = 1.6  # the signal-to-noise ratio from which smaller patches do as well
 _FAINT = 0.65  # the signal-to-noise ratio below which half the resolution helps
 _FAINTEST = 0.2  # the same, below which the filter mixes whole patches
 _GUIDE_BLUR = 1.3  # pixels, where the noise would otherwise decide the matches
+_SHARED_PULL = 0.2  # more at best effort, as correlated noise leaves larger blotches (0.4 dB)
 _OBLONG = 1.6  # a patch's long side over its short one, at best effort
 
 
@@ -173,7 +174,9 @@ def _for_noise(recipe: Recipe, noise: NoiseModel, options: Options) -> Recipe:
 
     def stronger(descent: Descent) -> Descent:
         strength = min(descent.last_strength * growth, _MOST_STRENGTH)
-        return replace(descent, steps=tuple(map(grown, descent.steps)), last_strength=strength)
+        descent = replace(descent, steps=tuple(map(grown, descent.steps)), last_strength=strength)
+        # A blur would bring out shared noise as much as the signal.
+        return replace(descent, blur_weight=0) if _is_shared(noise) else descent
 
     pilot = replace(grown(recipe.pilot), members=16) if _is_shared(noise) else recipe.pilot
     descents = tuple(map(stronger, recipe.descents))
@@ -231,6 +234,7 @@ def image_recipe(snr: float, noise: NoiseModel, options: Options, halvings: int 
     recipe = _for_effort(pilot, steps, options.effort)
     if options.effort == "best":
         pull, *descents = _BLENDS[min(least, _FAINT)]
+        pull += _SHARED_PULL * _is_shared(noise)
         recipe = Recipe(pilot, tuple(descents), pull=recipe.pull if halvings else pull)
     specks = np.inf if snr < _FAINT else transform_for(noise).specks_below
     blur = _GUIDE_BLUR if steps[0].across_patches else 0.0

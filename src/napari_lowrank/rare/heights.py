@@ -24,11 +24,13 @@ _MARGINS = (0, 1, 1, 1)  # around its box, in the box's sides
 _BLUR, _FOOT = 0.08, 0.1  # of the box's side, lest the shape follow the noise; and of the height
 _ALONE = 0.8  # the least share that it has of the detail within those margins
 _SEEN, _DIMMED = 11.5, 0.1  # its least sigmas in the data, and the least share that it lacks
+_GLIMPSED = _SEEN - 0.5  # the same for all of a window's detail, which holds the feature and more
 _ECHO = 4.0  # how many times more noise a feature keeps than the finest detail around it
 _MOMENT = 15  # slices, over which the background of a brief feature is averaged
 _MOST_TRIES = 2  # boxes of other sizes, at a place where no lone feature was found
 _HINT = 0.7  # sigmas: what its box must lack for a fit to be worth its time
 _RESHAPED = 3.0  # the energy, in variances, that another shape must gain; noise gives it 2
+_NOTHING = np.zeros((1, 1, 1, 1))
 _FACES = ndimage.generate_binary_structure(3, 1)
 _DIRECTIONS = np.array([(0, 1), (1, 0), (1, 1), (1, -1)])
 
@@ -86,38 +88,48 @@ def _lack(
 ) -> Array | None:
     """Return what the feature in a (z, y, x) box of a window lacks, or None if it is not alone."""
     rim, to_plane, plane = _rim_and_plane(*estimate.shape[2:])
-    rims = estimate[:, :, rim]
-    colour = estimate[:, *box].mean(axis=(1, 2, 3)) - rims[:, box[0]].mean(axis=(1, 2))
-    colour /= np.linalg.norm(colour) or 1
-    detail = np.einsum("c,czyx->zyx", colour, estimate)
+    colour, detail = np.ones(1, np.float32), estimate[0].copy()
+    if len(estimate) > 1:
+        colour = estimate[:, *box].mean(axis=(1, 2, 3)) - estimate[:, box[0], rim].mean(axis=(1, 2))
+        colour /= np.linalg.norm(colour) or 1
+        detail = np.einsum("c,czyx->zyx", colour, estimate)
     detail -= (detail[:, rim] @ to_plane @ plane).reshape(detail.shape)
-    least = _ALONE * np.vdot(detail, detail)
-    if np.vdot(detail, np.maximum(detail, 0)) < least:  # No shape can hold more than this.
+    if len(estimate) == 1 and detail[box].sum() < 0:
+        colour, detail = -colour, -detail
+    energy = np.vdot(detail, detail)
+    if not np.vdot(detail, np.maximum(detail, 0)) > _ALONE * energy:  # No shape can hold more.
         return None
+    # Between the noise around it and its own, as its likelihood ratio would have it.
+    own = variances[box]
+    variance = np.sqrt(variances.sum() / variances.size) * np.sqrt(own.sum() / own.size)
+    variance *= correlation.inflation(*own.shape[1:]) if any(correlation) else 1
+    residual = np.einsum("c,czyx->zyx", colour, observed - estimate).ravel()
+    # Most boxes of a texture end here, since all their detail is weaker than a feature must be.
+    if np.sqrt(energy) + np.vdot(detail, residual) / np.sqrt(energy) < _GLIMPSED * np.sqrt(
+        variance
+    ):
+        return _NOTHING
 
-    deep, down, across = map(_blur, detail.shape, detail[box].shape)
+    deep, down, across = map(_blur, detail.shape, own.shape)
     smooth = down @ (deep @ detail.reshape(len(detail), -1)).reshape(detail.shape) @ across.T
     if (top := smooth[box].max()) <= 0:
         return None
     labels = ndimage.label(smooth > _FOOT * top, _FACES)[0]
     shape = np.ravel(smooth / top * (labels == labels[box].flat[np.argmax(smooth[box])]))
     size = np.linalg.norm(shape)
-    kept = np.vdot(shape, detail) / size
-    if kept**2 < least:
+    kept, lost = np.vdot(shape, detail) / size, shape @ residual / size
+    if kept**2 < _ALONE * energy:
         return None
-    # Between the noise around it and its own, as its likelihood ratio would have it.
-    variance = np.sqrt(variances.mean() * variances[box].mean())
-    variance *= correlation.inflation(*variances[box].shape[1:])
-    residual = np.einsum("c,czyx->zyx", colour, observed - estimate).ravel()
-    lost = shape @ residual / size
+    if lost < _DIMMED * kept or (kept + lost) ** 2 < _SEEN**2 * variance:
+        return _NOTHING
     # The shape holds a little of each value's own noise, which the residual then seems to confirm.
     # The finest detail around the feature shows how much.
     grain = np.ravel(detail - ndimage.uniform_filter(detail, 3))
     around = shape < _FOOT
     echo = _ECHO * max(residual[around] @ grain[around], 0) / kept
     echo *= variances.ravel()[~around].sum() / (variances.ravel()[around].sum() + 1e-20)
-    if lost - echo < _DIMMED * kept or (kept + lost) ** 2 < _SEEN**2 * variance:
-        return np.zeros((1, 1, 1, 1))
+    if lost - echo < _DIMMED * kept:
+        return _NOTHING
     terms = np.stack([shape, shape**2, shape > 0.5], 1)  # as it is, narrower, and sharp-edged
     change = terms @ np.linalg.lstsq(terms, residual, rcond=None)[0]
     if change @ change - lost**2 < _RESHAPED * variance:
@@ -145,7 +157,7 @@ def _refit(observed: Array, estimate: Array, variance: Array, correlation: Corre
         lack = _lack(
             observed[:, *window], own, variance[0][window], within(box, window), correlation
         )
-        if lack is not None:
+        if lack is not None and lack is not _NOTHING:
             own += lack
             done[window] |= lack.any(axis=0)
         return lack is not None
