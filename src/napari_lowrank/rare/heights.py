@@ -30,6 +30,7 @@ _MOMENT = 15  # slices, over which the background of a brief feature is averaged
 _MOST_TRIES = 2  # boxes of other sizes, at a place where no lone feature was found
 _HINT = 0.7  # sigmas: what its box must lack for a fit to be worth its time
 _RESHAPED = 3.0  # the energy, in variances, that another shape must gain; noise gives it 2
+_SLAB_VALUES = 2**17  # so that a dozen copies stay in the processor's cache
 _NOTHING = np.zeros((1, 1, 1, 1))
 _FACES = ndimage.generate_binary_structure(3, 1)
 _DIRECTIONS = np.array([(0, 1), (1, 0), (1, 1), (1, -1)])
@@ -38,22 +39,35 @@ _DIRECTIONS = np.array([(0, 1), (1, 0), (1, 1), (1, -1)])
 def _lone_boxes(sums: Sums, residual: Sums) -> Array:
     """Find the boxes that differ alike from all eight around them, and seem to lack light."""
     side, step = sums.extents[3]
-    reach = -(-3 * side // (2 * step))
-    rim = np.pad(sums.score, [(0, 0), (0, 0), (reach, reach), (reach, reach)], "edge")
-    height, width = sums.score.shape[2:]
+    channels, depth, height, width = sums.score.shape
+    thick = max(_SLAB_VALUES // (channels * height * width), 1)
+
+    def slab(z: int) -> tuple[Array, Array]:
+        arrays = (a[:, z : z + thick] for a in (sums.score, residual.score, sums.information))
+        places, sigmas = _lone(
+            next(arrays), next(arrays), next(arrays)[0], -(-3 * side // (2 * step))
+        )
+        return places + z * height * width, sigmas
+
+    places, sigmas = zip(*ordered_map(slab, range(0, depth, thick)), strict=True)
+    return sums.rows(np.concatenate(places), np.concatenate(sigmas))
+
+
+def _lone(score: Array, residual: Array, variance: Array, reach: int) -> tuple[Array, Array]:
+    """Return the flat places and the sigmas of such boxes, whose neighbours are `reach` away."""
+    rim = np.pad(score, [(0, 0), (0, 0), (reach, reach), (reach, reach)], "edge")
+    height, width = score.shape[2:]
     sides = rim[..., :width] + rim[..., 2 * reach :]
-    across = sums.score - sides[:, :, reach:-reach] / 2
+    across = score - sides[:, :, reach:-reach] / 2
     thirds = sides + rim[..., reach:-reach]
     around = thirds[:, :, :height] + thirds[:, :, 2 * reach :] + sides[:, :, reach:-reach]
-    contrast = sums.score - around / 8
+    contrast = score - around / 8
     power, square, lost = (
         np.einsum("czyx,czyx->zyx", *pair)
-        for pair in ((across, across), (contrast, contrast), (contrast, residual.score))
+        for pair in ((across, across), (contrast, contrast), (contrast, residual))
     )
-    size, deviation = np.sqrt(square), np.sqrt(sums.information[0])
-    likely = (power > _WEAKEST**2 * (1 - _UNEVEN) * sums.information[0]) & (
-        size > _WEAKEST * deviation
-    )
+    size, deviation = np.sqrt(square), np.sqrt(variance)
+    likely = (power > _WEAKEST**2 * (1 - _UNEVEN) * variance) & (size > _WEAKEST * deviation)
     likely &= (size < _STRONGEST * deviation) & (lost > _HINT * size * deviation)
     z, y, x = at = np.unravel_index(places := np.flatnonzero(likely), likely.shape)
     down, right = reach * _DIRECTIONS.T[:, :, None]
@@ -65,7 +79,7 @@ def _lone_boxes(sums: Sums, residual: Sums) -> Array:
     )
     lone = np.maximum(bend, slope / 2) < _UNEVEN * square[at]
     sigmas = size[at] / deviation[at]
-    return sums.rows(places[lone], sigmas[lone])
+    return places[lone], sigmas[lone]
 
 
 @lru_cache(64)
@@ -143,8 +157,7 @@ def _refit(observed: Array, estimate: Array, variance: Array, correlation: Corre
     pair = Sums(estimate, variance), Sums(observed - estimate, np.ones(()))
     for wide, residual in zip(*(sums.growing((2, 3)) for sums in pair), strict=True):
         if 1 < wide.extents[3][0] <= min(_WIDEST, min(estimate.shape[2:]) / 3):
-            depths = list(zip(wide.growing((1,)), residual.growing((1,)), strict=True))
-            rows += ordered_map(lambda both: _lone_boxes(*both), depths)
+            rows += map(_lone_boxes, wide.growing((1,)), residual.growing((1,)))
     done, tried = np.zeros(estimate.shape[1:], bool), np.zeros(estimate.shape[1:], np.uint8)
 
     def refitted(peak: Peak) -> bool:
