@@ -33,5 +33,6 @@ def test_each_width_matches_numpy(processor, tmp_path):
     tests = [Path(__file__).with_name("test_kernels.py"), "-qk", "matching or ridge or eigen"]
     command = [sys.executable, "-c", SCRIPT.format(wide=wide), *tests, "-p", "no:cacheprovider"]
     variables = os.environ | variables | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    variables["PYTEST_DISABLE_PLUGIN_AUTOLOAD"] = "1"  # napari's and Qt's take seconds to load
     run = subprocess.run(command, env=variables, capture_output=True, text=True, check=False)
     assert run.returncode == 0, run.stdout + run.stderr
