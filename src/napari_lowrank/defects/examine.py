@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from napari_lowrank._neighbours import extremes
 from napari_lowrank._typing import Array, Mask
 from napari_lowrank.defects import spikes, stripes, stuck
 from napari_lowrank.defects.layers import QUARTILE, Units, from_sides, quantile, thinned, turned
@@ -101,7 +102,7 @@ class _Examination:
             return
         if (some := self.areas.any(axis=(1, 2)) & ~self.areas.all(axis=(1, 2))).any():
             # Nothing is well predicted beside a blank area, or where many layers are saturated.
-            beside = ndimage.maximum_filter(self.areas[some], 3, axes=(1, 2))
+            beside = extremes(np.maximum, self.areas[some], 1)
             found[some] &= ~beside
             found &= beside.sum(axis=0) < max(len(found) / 4, 1)
         self.kinds[found], self.values[found] = kind, np.nan

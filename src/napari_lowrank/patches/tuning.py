@@ -231,11 +231,13 @@ def image_recipe(snr: float, noise: NoiseModel, options: Options, halvings: int 
     # The filter across patches takes the noise for white.
     tiers = _IMAGE_TIERS[:-1] if _is_shared(noise) else _IMAGE_TIERS
     least, pilot, steps = next((tier for tier in tiers if snr >= tier[0]), tiers[-1])
-    recipe = _for_effort(pilot, steps, options.effort)
     if options.effort == "best":
         pull, *descents = _BLENDS[min(least, _FAINT)]
-        pull += _SHARED_PULL * _is_shared(noise)
-        recipe = Recipe(pilot, tuple(descents), pull=recipe.pull if halvings else pull)
+        recipe = Recipe(pilot, tuple(descents))
+        if not halvings:
+            recipe = replace(recipe, pull=pull + _SHARED_PULL * _is_shared(noise))
+    else:
+        recipe = _for_effort(pilot, steps, options.effort)
     specks = np.inf if snr < _FAINT else transform_for(noise).specks_below
     blur = _GUIDE_BLUR if steps[0].across_patches else 0.0
     recipe = replace(recipe, blur=blur, specks_below=specks)

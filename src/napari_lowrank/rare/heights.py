@@ -40,13 +40,12 @@ def _lone_boxes(sums: Sums, residual: Sums) -> Array:
     """Find the boxes that differ alike from all eight around them, and seem to lack light."""
     side, step = sums.extents[3]
     channels, depth, height, width = sums.score.shape
-    thick = max(_SLAB_VALUES // (channels * height * width), 1)
+    reach, thick = -(-3 * side // (2 * step)), max(_SLAB_VALUES // (channels * height * width), 1)
 
     def slab(z: int) -> tuple[Array, Array]:
-        arrays = (a[:, z : z + thick] for a in (sums.score, residual.score, sums.information))
-        places, sigmas = _lone(
-            next(arrays), next(arrays), next(arrays)[0], -(-3 * side // (2 * step))
-        )
+        some = slice(z, z + thick)
+        variance = sums.information[0, some]
+        places, sigmas = _lone(sums.score[:, some], residual.score[:, some], variance, reach)
         return places + z * height * width, sigmas
 
     places, sigmas = zip(*ordered_map(slab, range(0, depth, thick)), strict=True)
