@@ -1,7 +1,8 @@
 """Write a file of each format into a new folder, with the values and metadata that it holds.
 
-`files/` was written once, with commit 072c6de on PYTHONPATH. Do not write it again with later
-code: its purpose is to be old. For a later release, add a folder.
+`files/` was written once with commit 072c6de on PYTHONPATH, and `files-5fed7d4/` with that commit,
+which also writes what `since_5fed7d4` lists. Do not write them again with later code: their purpose
+is to be old. For a later release, add a folder.
 """
 
 import json
@@ -103,11 +104,28 @@ def by_denoising(folder, scratch):
     yield "multiscale.zarr", np.asarray(stored.data[0])
 
 
+def since_5fed7d4(folder, scratch):
+    """Yield the same for OME-Zarr, and for records with axes and a noise level for each channel."""
+    stack = np.stack([CUBE, CUBE + 100]).astype("uint16")
+    named = {"axis_labels": ["z", "c", "y", "x"], "scale": [2.0, 1.0, 0.5, 0.5]}
+    for name in ("volume.ome.zarr", "volume.ome.tif"):
+        lr.write(folder / name, stack, metadata=named | {"band_names": ["DAPI", "GFP", "RFP"]})
+        yield name, stack
+
+    counts = np.random.default_rng(0).poisson(20, (2, 8, 8)) * np.array([1, 4])[:, None, None]
+    np.save(scratch / "counts.npy", counts)
+    paths = [str(scratch / "counts.npy"), "-o", str(folder / "channels.npy")]
+    flags = "--axes cyx --gain 1,4 --correlation 0.1 0.2 --repair --no-keep-rare"
+    assert main(["denoise", *paths, *flags.split()]) == 0
+    yield "channels.npy", np.load(folder / "channels.npy")
+
+
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
     folder.mkdir()
     with TemporaryDirectory() as scratch:
-        values = dict([*by_write(folder, Path(scratch)), *by_denoising(folder, Path(scratch))])
+        writers = (by_write, by_denoising, since_5fed7d4)
+        values = dict(pair for writer in writers for pair in writer(folder, Path(scratch)))
     np.savez_compressed(folder / "expected.npz", **values)
     metadata = {name: lr.read(folder / name).metadata for name in values}
     (folder / "expected.json").write_text(json.dumps(metadata, indent=1) + "\n")

@@ -1,4 +1,4 @@
-"""Files that commit 072c6de wrote open whole. `make_files.py` says what went into them."""
+"""Files that each release wrote open whole. `make_files.py` says what went into them."""
 
 import json
 from pathlib import Path
@@ -12,13 +12,18 @@ from rasterio.crs import CRS
 
 import napari_lowrank as lr
 
-FILES = Path(__file__).parent / "files"
-METADATA = json.loads((FILES / "expected.json").read_text())
+HERE = Path(__file__).parent
+FOLDERS = ("files", "files-5fed7d4")
+METADATA = {
+    f"{folder}/{name}": metadata
+    for folder in FOLDERS
+    for name, metadata in json.loads((HERE / folder / "expected.json").read_text()).items()
+}
 
 
 def values_of(name):
-    with np.load(FILES / "expected.npz") as archive:
-        return archive[name]
+    with np.load((HERE / name).with_name("expected.npz")) as archive:
+        return archive[Path(name).name]
 
 
 def assert_holds(found, expected):
@@ -35,16 +40,17 @@ def assert_holds(found, expected):
 @pytest.mark.parametrize("lazy", [False, True])
 @pytest.mark.parametrize("name", METADATA)
 def test_read_gives_the_values_and_the_metadata(name, lazy):
-    raster = lr.read(FILES / name, lazy=lazy)
+    raster = lr.read(HERE / name, lazy=lazy)
     assert_array_equal(np.asarray(raster.data), values_of(name), strict=True)
     assert_holds(raster.metadata, METADATA[name])
 
 
-def test_the_multiscale_store_opens_with_its_levels(npe2pm):
+@pytest.mark.parametrize("name", [f"{folder}/multiscale.zarr" for folder in FOLDERS])
+def test_the_multiscale_store_opens_with_its_levels(name, npe2pm):
     npe2pm.register(PluginManifest.from_file(Path(lr.__file__).with_name("napari.yaml")))
-    path = FILES / "multiscale.zarr" / "zarr.json"
+    path = HERE / name / "zarr.json"
     (layer,) = ViewerModel().open(path, plugin="napari-lowrank")
     fine, coarse = layer.data
-    assert_array_equal(fine, values_of("multiscale.zarr"))
-    assert_array_equal(coarse, values_of("multiscale.zarr")[:, ::2, ::2])
-    assert_holds(layer.metadata, METADATA["multiscale.zarr"])
+    assert_array_equal(fine, values_of(name))
+    assert_array_equal(coarse, values_of(name)[:, ::2, ::2])
+    assert_holds(layer.metadata, METADATA[name])
