@@ -11,17 +11,14 @@ import numpy as np
 from napari_lowrank._progress import portion
 from napari_lowrank._typing import Array, Window
 from napari_lowrank._warnings import held_back, warn
-from napari_lowrank.image import checking, repairs
+from napari_lowrank.image import checking, repairs, residuals
 from napari_lowrank.image.components import component_of, spectrum_of
 from napari_lowrank.image.denoiser import Denoiser
 from napari_lowrank.image.preparing import as_cube
-from napari_lowrank.image.scene import Layout
 from napari_lowrank.matrix.spectrum import Spectrum
-from napari_lowrank.noise.check import FitCheck, standardized_residual
+from napari_lowrank.noise.check import FitCheck
 from napari_lowrank.noise.models import NoiseModel
 from napari_lowrank.rare.boxes import Peak
-
-_PIECE_VALUES = 2**22  # of an image in memory are converted at a time, so that copies stay small
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,19 +76,21 @@ class Result:
     @cached_property
     def residual(self) -> Any:
         """The input minus `image`: what was removed. NaN where the input is not finite."""
-        return self._combine(_difference, as_given=True)
+        return self._combine(residuals.difference, as_given=True)
 
     @cached_property
     def standardized_residual(self) -> Any:
         """The residual as even noise: over its standard deviation, or the ratio for speckle."""
-        return self._combine(_standardized, noises=self._denoiser.noises)
+        return self._combine(residuals.standardized, noises=self._denoiser.noises)
 
     @cached_property
     def lost_signal(self) -> Any:
         """0 where only noise was removed, and elsewhere the loss in sigmas; negative if dark."""
         if isinstance(self.image, np.ndarray):
-            return _painted(self.image.shape, self._losses)
-        return self._combine(_marks, noises=self._denoiser.noises, values=prod(self.image.shape))
+            return residuals.painted(self.image.shape, self._losses)
+        return self._combine(
+            residuals.loss_marks, noises=self._denoiser.noises, values=prod(self.image.shape)
+        )
 
     @cached_property
     def repaired(self) -> Any:
@@ -155,48 +154,3 @@ def run(denoiser: Denoiser, *, lazy: bool) -> Result:
     if lazy and not denoiser.options.keeps_rare:
         return replace(result, _found=None, _whole=True)
     return result
-
-
-def _difference(raw: Array, denoised: Array, layout: Layout) -> Array:
-    with np.errstate(invalid="ignore"):
-        return (layout.floats(raw) - denoised).astype(layout.dtype, copy=False)
-
-
-def _standardized(
-    raw: Array, denoised: Array, layout: Layout, noises: list[NoiseModel], block_id: Any = None
-) -> Array:
-    out, axes = np.empty(raw.shape, layout.dtype), layout.axes
-    step = max(_PIECE_VALUES * raw.shape[axes.y] // raw.size, 1)
-    for place in np.ndindex(*(raw.shape[axis] for axis in axes.batch)):
-        noise = noises[axes.channel_of([block_id[a] for a in axes.batch] if block_id else place)]
-        for top in range(0, raw.shape[axes.y], step):
-            index = axes.index(place, (slice(None), slice(top, top + step), slice(None)))
-            noisy = layout.block(raw[index], None).with_nans()
-            estimate = axes.cube(np.ma.getdata(denoised[index]))
-            axes.cube(out[index])[...] = standardized_residual(noisy, estimate, noise)
-    return out
-
-
-def _painted(shape: tuple[int, ...], losses: list[Peak]) -> Array:
-    """Return an array with each loss in its box, given the strongest first."""
-    marks = np.zeros(shape, np.float32)
-    for loss in reversed(losses):
-        marks[loss.box] = loss.sigmas
-    return marks
-
-
-def _marks(
-    raw: Array,
-    denoised: Array,
-    layout: Layout,
-    noises: list[NoiseModel],
-    values: int,
-    block_id: Any,
-) -> Array:
-    axes = layout.axes
-    noise = noises[axes.channel_of([block_id[axis] for axis in axes.batch])]
-    estimate = axes.cube(np.ma.getdata(denoised))
-    losses = checking.losses_in(layout.block(raw, None), estimate, noise, values)
-    marks = np.empty(raw.shape, layout.dtype)
-    axes.cube(marks)[...] = _painted(estimate.shape, losses)
-    return marks

@@ -1,0 +1,62 @@
+"""What was removed, in the forms that a `Result` offers: of a whole image, or of one dask chunk."""
+
+from typing import Any
+
+import numpy as np
+
+from napari_lowrank._typing import Array
+from napari_lowrank.image import checking
+from napari_lowrank.image.scene import Layout
+from napari_lowrank.noise.check import standardized_residual
+from napari_lowrank.noise.models import NoiseModel
+from napari_lowrank.rare.boxes import Peak
+
+_PIECE_VALUES = 2**22  # of an image in memory are converted at a time, so that copies stay small
+
+
+def difference(raw: Array, denoised: Array, layout: Layout) -> Array:
+    """Return the input minus the result."""
+    with np.errstate(invalid="ignore"):
+        return (layout.floats(raw) - denoised).astype(layout.dtype, copy=False)
+
+
+def standardized(
+    raw: Array, denoised: Array, layout: Layout, noises: list[NoiseModel], block_id: Any = None
+) -> Array:
+    """Return the residual as even noise."""
+    out, axes = np.empty(raw.shape, layout.dtype), layout.axes
+    step = max(_PIECE_VALUES * raw.shape[axes.y] // raw.size, 1)
+    for place in np.ndindex(*(raw.shape[axis] for axis in axes.batch)):
+        noise = noises[axes.channel_of([block_id[a] for a in axes.batch] if block_id else place)]
+        for top in range(0, raw.shape[axes.y], step):
+            index = axes.index(place, (slice(None), slice(top, top + step), slice(None)))
+            noisy = layout.block(raw[index], None).with_nans()
+            estimate = axes.cube(np.ma.getdata(denoised[index]))
+            axes.cube(out[index])[...] = standardized_residual(noisy, estimate, noise)
+    return out
+
+
+def painted(shape: tuple[int, ...], losses: list[Peak]) -> Array:
+    """Return an array with each loss in its box, given the strongest first."""
+    marks = np.zeros(shape, np.float32)
+    for loss in reversed(losses):
+        marks[loss.box] = loss.sigmas
+    return marks
+
+
+def loss_marks(
+    raw: Array,
+    denoised: Array,
+    layout: Layout,
+    noises: list[NoiseModel],
+    values: int,
+    block_id: Any,
+) -> Array:
+    """Scan one chunk of a lazy result, and return its losses in sigmas."""
+    axes = layout.axes
+    noise = noises[axes.channel_of([block_id[axis] for axis in axes.batch])]
+    estimate = axes.cube(np.ma.getdata(denoised))
+    losses = checking.losses_in(layout.block(raw, None), estimate, noise, values)
+    marks = np.empty(raw.shape, layout.dtype)
+    axes.cube(marks)[...] = painted(estimate.shape, losses)
+    return marks
