@@ -35,7 +35,7 @@ def denoise(
     Parameters
     ----------
     image : array-like or Raster
-        Any integer, float or complex dtype; complex data gives intensity.
+        Any integer, float or complex dtype; complex data gives intensity, and loses its phase.
         A dask or zarr array, or a lazily read file, gives a lazy result. It is never changed.
     noise : {"auto", "gaussian", "gamma", "poisson"} or Gaussian, Gamma or Poisson
         Whatever is not given is estimated.
@@ -62,7 +62,8 @@ def denoise(
         True where the data is valid, with the image's shape or that of y and x.
     nodata : float, optional
         A value that marks missing data. Like NaN, infinities and masked values, it is left out
-        of every estimate and comes back as it came, unless `repair` fills it.
+        of every estimate and comes back as it came, unless `repair` fills it. So is a huge
+        constant among ordinary values, such as 9.97e36, even if nothing declares it.
     shrinker, risk, active_set, whiten
         As for `denoise_matrix`. With "patches" they apply to each patch group, in one pass that
         takes the place of the descent. Otherwise they apply to the bands, and a shrinker other

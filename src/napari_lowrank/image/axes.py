@@ -162,8 +162,11 @@ def _letters(
             letters[_checked_band_axis(shape, options.band_axis)] = "b"
     if not {"y", "x"} <= set(letters):
         letters = [_UNNAMED if letter in "yx" else letter for letter in letters]
-        # Bands are the last choice for the image, and a table of spectra has no other.
-        *_, y, x = sorted(range(len(shape)), key=lambda a: letters[a] not in ("b", "c", _COLOUR))
+        # Bands are the last choice for the image. Before them comes the 1 of a (y, x, 1) array.
+        free = [letter not in ("b", "c", _COLOUR) for letter in letters]
+        long = [axis for axis, size in enumerate(shape) if size > 1 and free[axis]]
+        end = long[-1] if len(long) > 1 else len(shape)
+        *_, y, x = sorted(range(len(shape)), key=lambda axis: (free[axis], axis <= end))
         letters[min(y, x)], letters[max(y, x)] = "yx"
     return letters
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from napari_lowrank._progress import portion
 from napari_lowrank._typing import Array, Window
-from napari_lowrank._warnings import held_back, warn
+from napari_lowrank._warnings import Advice, held_back, warn
 from napari_lowrank.image import checking, repairs, residuals
 from napari_lowrank.image.components import component_of, spectrum_of
 from napari_lowrank.image.denoiser import Denoiser
@@ -59,6 +59,9 @@ class Result:
         check = checking.with_losses(
             self._fit, self._losses, keeps_rare=options.keeps_rare, whole=self._whole
         )
+        if self._denoiser.scene.is_complex:  # Worth knowing, but no fault: `ok` stays as it is.
+            text = f"{check.verdict} The complex input gave its intensity: the phase is dropped."
+            check = replace(check, verdict=Advice(text, **getattr(check.verdict, "options", {})))
         return repairs.with_defects(check, self._denoiser.scene, repair=options.repair)
 
     @cached_property

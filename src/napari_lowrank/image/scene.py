@@ -20,6 +20,23 @@ Plane = tuple[int, ...]
 WHOLE = (slice(None),) * 3
 
 _EAGER_MASK = 2**26  # entries: 64 MB
+# Formats mark missing data with 1e20 (CMIP), 9.97e36 (NetCDF) or the largest float (GDAL). A fill
+# is at least this large, and so many times larger than all the data beside it.
+_LEAST_FILL, _FILL_GAP = 1e19, 1e6
+_FILL_RANGE, _MOST_FILLS = 1e3, 3  # NetCDF's and both of GDAL's, 34 times larger, may share a file
+_BEYOND_COUNTS = 1e36  # beside zeros alone, anything less may be sparse counts in odd units
+
+
+def _undeclared_fill(values: Array) -> Mask:
+    """Mark the huge constants that stand for missing data. Data that is all huge has none."""
+    sizes = np.where(np.isfinite(values), np.abs(values), 0)
+    largest = float(sizes.max())
+    fill = sizes > largest / _FILL_RANGE
+    data = sizes[~fill & np.isfinite(values)]
+    only_zeros = data.size > 0 and not data.any()
+    huge = largest >= (_BEYOND_COUNTS if only_zeros else _LEAST_FILL)
+    apart = huge and data.max(initial=0) < largest / _FILL_GAP
+    return fill & bool(apart and len(np.unique(values[fill])) <= _MOST_FILLS)
 
 
 @dataclass(frozen=True)
@@ -43,8 +60,8 @@ class Layout:
         values = self.floats(raw)
         signs = []
         with np.errstate(over="ignore", invalid="ignore"):
-            if raw.dtype.kind in "fc" and not np.isfinite(self._total(values)):
-                signs.append(np.isfinite(values))
+            if raw.dtype.kind in "fc" and not self._energy(values) < _LEAST_FILL**2:
+                signs.append(np.isfinite(values) & ~_undeclared_fill(values))
             if self.nodata is not None:
                 signs.append(np.ma.getdata(raw) != float(self.nodata))
         if np.ma.is_masked(raw):
@@ -59,9 +76,10 @@ class Layout:
         return Block(self.axes.cube(values), self.axes.cube(valid))
 
     @staticmethod
-    def _total(values: Array) -> Any:
-        """Sum the values, which finds a NaN or an infinity sooner than testing each."""
-        return np.einsum(values, list(range(values.ndim)), [])
+    def _energy(values: Array) -> Any:
+        """Sum the squares, which finds a NaN, an infinity or a fill sooner than testing each."""
+        every = list(range(values.ndim))
+        return np.einsum(values, every, values, every, [])
 
 
 def _unwrap(array: Any) -> Any:
