@@ -9,9 +9,9 @@ import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
-from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
@@ -23,6 +23,7 @@ R = TypeVar("R")
 THREAD_NAME = "napari-lowrank"
 _POLL_SECONDS = 0.05  # a cancel feels immediate
 _VARIABLE = "NAPARI_LOWRANK_THREADS"
+_ONE_THREAD: dict[str, Any] = {"limits": 1, "user_api": "blas"}
 _local = threading.local()
 
 
@@ -69,7 +70,28 @@ class Shared:
                     self._undo.close()
 
 
-single_threaded_blas = Shared(lambda: _controller().limit(limits=1, user_api="blas"))
+@Shared
+@contextmanager
+def _process_wide_limit() -> Iterator[None]:
+    """Limit BLAS from a thread that is kept for the purpose.
+
+    Only the thread that set a limit can undo it, and the last user is often not the first.
+    """
+    controller, limit = _controller(), ExitStack()
+    with ThreadPoolExecutor(1, thread_name_prefix=THREAD_NAME) as keeper:
+        try:
+            keeper.submit(lambda: limit.enter_context(controller.limit(**_ONE_THREAD))).result()
+            yield
+        finally:
+            with suppress(RuntimeError):  # Python is exiting.
+                keeper.submit(limit.close)
+
+
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """Run BLAS on one thread, whether its limit is the process's or, as in MKL, each thread's."""
+    with _process_wide_limit(), _controller().limit(**_ONE_THREAD):
+        yield
 
 
 @contextmanager
