@@ -18,6 +18,7 @@ from numba.core.registry import cpu_target
 from numba.extending import models, register_model
 
 from napari_lowrank._typing import Array
+from napari_lowrank.patches.kernels.guard import explaining_numba
 
 LANES, WIDE = 8, 16
 # Whether a wide vector is one register. With AVX2 it is two, and with NEON or SSE four.
@@ -46,6 +47,8 @@ def _compiler(**flags: Any) -> Callable[[Any], Any]:
 
     def compiled(function: Any) -> Any:
         dispatcher = njit(**flags)(function)
+        if not flags.get("no_cpython_wrapper"):  # The helpers are compiled within a kernel.
+            dispatcher.compile = explaining_numba()(dispatcher.compile)
         with suppress(RuntimeError, OSError):  # No folder can be written.
             dispatcher._cache = _Cache(function)
         return dispatcher
