@@ -19,7 +19,7 @@ contributions:
       title: Open the speckle sample
       python_name: napari_lowrank.io.samples:speckle
     - id: napari-lowrank.get_reader
-      title: Open ENVI, TIFF, MATLAB, NetCDF and zarr images
+      title: Open scientific images and tables of spectra
       python_name: napari_lowrank.plugin.reader_writer:get_reader
     - id: napari-lowrank.write_envi
       title: Save as ENVI
@@ -29,12 +29,15 @@ contributions:
       python_name: napari_lowrank.plugin.reader_writer:write_geotiff
     - id: napari-lowrank.write_ome_tiff
       title: Save as OME-TIFF
-      python_name: napari_lowrank.plugin.reader_writer:write_ome
+      python_name: napari_lowrank.plugin.reader_writer:write_by_ending
     - id: napari-lowrank.write_ome_zarr
       title: Save as OME-Zarr
-      python_name: napari_lowrank.plugin.reader_writer:write_ome
+      python_name: napari_lowrank.plugin.reader_writer:write_by_ending
+    - id: napari-lowrank.write_table
+      title: Save as a table of spectra
+      python_name: napari_lowrank.plugin.reader_writer:write_by_ending
     - id: napari-lowrank.open_hdf5
-      title: Open HDF5 or NetCDF image...
+      title: Open HDF5, NetCDF or text file...
       python_name: napari_lowrank.plugin.reader_writer:open_hdf5
   widgets:
     - command: napari-lowrank.denoise
@@ -63,8 +66,10 @@ contributions:
       # extension or none. tests/io/reader_patterns.py prints this list.
       filename_patterns:
         ["*.hdr", "*.img", "*.dat", "*.raw", "*.bil", "*.bip", "*.bsq", "*.tif", "*.tiff", "*.mat",
-         "*.nc", "*.nc4", "*.hspy", "*zarr.json", "*.zarray", "*.zgroup", "?", "??", "?:*/?",
-         "?:*/??", "*_[!.]??", "*[!./][!./][!./][!./][!./][!./][!./][!./]",
+         "*.nc", "*.nc4", "*.hspy", "*.csv", "*.tsv", "*.lsm", "*.nd2", "*.czi", "*.lif", "*.mrc",
+         "*.mrcs", "*.rec", "*.st", "*.dm3", "*.dm4", "*.ptu", "*.sdt", "*zarr.json", "*.zarray",
+         "*.zgroup", "?", "??", "?:*/?", "?:*/??", "*_[!.]??",
+         "*[!./][!./][!./][!./][!./][!./][!./][!./]",
          "*[!/][!/][!/123458abcdefghijklmnopqrstuvwxyz]", "*[!/][!/s]1", "*[!/c]s1",
          "*[!/][!/cdfprw]2", "*[!/dkn]c2", "*[!/n]d2", "*[!/t]f2", "*[!/j]p2", "*[!/cs]r2",
          "*[!/r]w2", "*[!/][!/gm]3", "*[!/.]g3", "*[!/d]m3", "*[!/][!/6mp]4", "*[!/2]64",
@@ -114,3 +119,7 @@ contributions:
       display_name: OME-Zarr
       layer_types: ["image"]
       filename_extensions: [".ome.zarr"]
+    - command: napari-lowrank.write_table
+      display_name: Table of spectra
+      layer_types: ["image"]
+      filename_extensions: [".csv", ".tsv"]

@@ -55,7 +55,6 @@ def test_folder_of_every_format(run, folder):
     inputs = ["a.bil", "b.tif", "c.npy", "d.mat", "e.zarr"]
     for name in inputs:
         lr.write(f"in/{name}", NOISY, metadata=MAP | {"wavelengths": list(range(24))})
-    (folder / "in" / "notes.txt").write_text("not an image")
     status, out, err = run("in -o out --unfolding bands")
     assert (status, err) == (0, "")
     assert out.count("Gaussian noise, sigma 0.") == 5
@@ -235,11 +234,12 @@ def test_plot_can_be_added_to_a_finished_result(run, folder):
 def test_full_disk(run, folder, kind):
     import resource
 
-    np.save("a.npy", NOISY)
+    image = NOISY[0] if kind == "csv" else NOISY
+    np.save("a.npy", image)
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (NOISY.nbytes // 2, limits[1]))
+    resource.setrlimit(resource.RLIMIT_FSIZE, (image.nbytes // 2, limits[1]))
     try:
-        status, _, err = run(f"a.npy -o out --format {kind} {QUICK}")
+        status, _, err = run(f"a.npy -o out --format {kind} --sigma 0.5 --effort fast")
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert status == 1
@@ -257,8 +257,8 @@ from napari_lowrank.io import raw
 
 stream, calls = raw.stream, []
 def pausing(array, sink):
-    calls.append(array)
     stream(array, sink)
+    calls.append(array)
     if len(calls) == 2:
         print("paused", flush=True)
         time.sleep(60)

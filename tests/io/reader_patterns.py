@@ -11,7 +11,9 @@ import textwrap
 from npe2 import PluginManifest
 
 OURS = ["*.hdr", "*.img", "*.dat", "*.raw", "*.bil", "*.bip", "*.bsq", "*.tif", "*.tiff", "*.mat"]
-OURS += ["*.nc", "*.nc4", "*.hspy"]
+OURS += ["*.nc", "*.nc4", "*.hspy", "*.csv", "*.tsv", "*.lsm"]
+OURS += ["*.nd2", "*.czi", "*.lif", "*.mrc", "*.mrcs", "*.rec", "*.st", "*.dm3", "*.dm4"]
+OURS += ["*.ptu", "*.sdt"]
 # A store opens by these files. Accepting folders would bring the dialog for every folder.
 # napari matches a path with a drive letter whole, and any other by its name alone.
 STORE_FILES = ["*zarr.json", "*.zarray", "*.zgroup"]

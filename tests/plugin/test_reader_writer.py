@@ -66,10 +66,12 @@ def test_other_formats_bring_no_dialog(viewer, tmp_path):
         p.replace("*", "image_1") for r in builtin for p in r.filename_patterns if "/" not in p
     ]
     shared = {name.rpartition(".")[2] for name in names if PLUGIN in readers(name)}
-    assert shared == {"hdr", "img", "raw", "tif", "tiff"}, "Run tests/io/reader_patterns.py."
+    assert shared == {"csv", "lsm", "hdr", "img", "raw", "tif", "tiff"}, (
+        "Run tests/io/reader_patterns.py."
+    )
     for name in ("fbd", "ics", "spe", "sif", "obf", "msr", "nwb", "h5"):
         assert PLUGIN not in readers(f"image_1.{name}") | readers(f"C:/data/image_1.{name}")
-    for path in (tmp_path, "a.czi", "a.nd2", "A.PNG", "https://example.invalid/a.zarr/0"):
+    for path in (tmp_path, "a.oib", "a.txt", "A.PNG", "https://example.invalid/a.zarr/0"):
         assert PLUGIN not in readers(path)
 
 
@@ -78,6 +80,24 @@ def test_other_formats_bring_no_dialog(viewer, tmp_path):
 def test_patterns_match_a_path_with_a_drive_letter(viewer, monkeypatch, system, name):
     monkeypatch.setattr(fnmatch, "os", SimpleNamespace(path=system))
     assert PLUGIN in readers(system.normpath(f"C:/Data/{name}"))
+
+
+def test_tables_open_and_save_and_points_go_back_to_napari(viewer, tmp_path):
+    text = "sample;400;410;420\r\na;1,5;7;3\r\nb;8;2,25;4\r\n"
+    (tmp_path / "a.csv").write_bytes(text.encode())
+    (layer,) = viewer.open(tmp_path / "a.csv", plugin=PLUGIN)
+    assert layer.axis_labels == ("n", "band")
+    layer.save(str(tmp_path / "b.csv"), plugin=PLUGIN)
+    assert (tmp_path / "b.csv").read_bytes() == text.encode()
+    viewer.add_points([[1, 2], [3, 4]]).save(str(tmp_path / "points.csv"))
+    (points,) = viewer.open(tmp_path / "points.csv", plugin=PLUGIN)
+    assert type(points).__name__ == "Points"
+
+
+def test_min_is_white_is_shown_inverted(viewer, tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", np.eye(6, dtype="uint8"), photometric="miniswhite")
+    (layer,) = viewer.open(tmp_path / "a.tif", plugin=PLUGIN)
+    assert layer.colormap.map(np.array([0.0]))[0].tolist() == [1, 1, 1, 1]
 
 
 def test_ordinary_files_open_as_before(viewer, tmp_path):

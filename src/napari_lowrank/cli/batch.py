@@ -34,7 +34,7 @@ def run_batch(arguments: argparse.Namespace) -> int:
     if arguments.mask:
         try:
             open_image(mask := local_path(arguments.mask))
-        except (OSError, ValueError) as error:
+        except (ImportError, OSError, ValueError) as error:
             raise UsageError(f"--mask: {error}") from None
     try:
         noise, options = chosen_noise(arguments), chosen_options(arguments)
@@ -143,6 +143,6 @@ def _explain(error: Exception, pair: FilePair) -> str:
         )
     if isinstance(error, MemoryError):
         return "Memory ran out. Set NAPARI_LOWRANK_THREADS lower, to hold fewer tiles at a time."
-    if isinstance(error, OSError | ValueError | TypeError):
+    if isinstance(error, ImportError | OSError | ValueError | TypeError):
         return str(error)
     return f"{type(error).__name__}: {error}"

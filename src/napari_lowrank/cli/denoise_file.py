@@ -4,15 +4,18 @@ import hashlib
 import json
 import warnings
 from collections.abc import Callable
+from concurrent.futures import CancelledError
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
 from napari_lowrank._options import Options
-from napari_lowrank._progress import portion
+from napari_lowrank._progress import portion, watched_by
+from napari_lowrank._warnings import held_back
 from napari_lowrank.cli.paths import FilePair, parts
 from napari_lowrank.io.files import (
     ANY_ORDER,
@@ -22,6 +25,7 @@ from napari_lowrank.io.files import (
     read,
     write,
 )
+from napari_lowrank.io.formats import zarr
 from napari_lowrank.io.geometry import y_and_x_last
 from napari_lowrank.io.metadata import Metadata
 from napari_lowrank.io.staging import check_targets, staged
@@ -93,6 +97,13 @@ def denoise_file(pair: FilePair, settings: Settings, say: Callable[[str], None])
     mask = read(settings.mask).data != 0 if settings.mask else None
     with portion(0, 0.05):
         denoiser = prepare(raster, settings.noise, settings.options, mask)
+    metadata, letters = dict(raster.metadata), denoiser.axes.letters
+    if _needs_labels(pair, letters, named=settings.options.axes is not None):
+        metadata["axis_labels"] = summary.axis_labels(letters)
+    if not finished:
+        _rehearse(
+            pair, np.broadcast_to(denoiser.scene.layout.dtype.type(0), raster.shape), metadata
+        )
     say(summary.noise_line(denoiser))
     say(summary.axes_line(denoiser))
     lazy = denoiser.scene.lazy  # Then it is denoised while it is written, and checked afterwards.
@@ -103,13 +114,11 @@ def denoise_file(pair: FilePair, settings: Settings, say: Callable[[str], None])
     if not finished:
         record = {"version": version("napari-lowrank"), **denoiser.record()}
         record["fingerprint"] = fingerprint
-        metadata = raster.metadata | {"lowrank": record}
-        if _needs_labels(pair, result.axes, named=settings.options.axes is not None):
-            metadata["axis_labels"] = summary.axis_labels(result.axes)
+        metadata["lowrank"] = record
         if record["nodata"] is not None:
             metadata["nodata"] = record["nodata"]
         with portion(denoised, written):
-            write(pair.output, result.image, metadata=metadata, overwrite=settings.overwrite)
+            _write(pair, result.image, metadata, overwrite=settings.overwrite)
         if lazy:
             with portion(written, 1, "Looking for lost signal"):
                 result = result._stored_as(_read_back(pair.output, metadata, raster.shape))
@@ -123,8 +132,30 @@ def denoise_file(pair: FilePair, settings: Settings, say: Callable[[str], None])
         say(f"wrote {pair.plot}")
 
 
+def _write(pair: FilePair, image: Any, metadata: Metadata, *, overwrite: bool) -> None:
+    """Write a result. One from an OME-Zarr store is OME-Zarr, whatever the store is called."""
+    both_zarr = output_format(pair.output) == detect_format(pair.source) == "zarr"
+    if both_zarr and zarr.is_ome_store(pair.source):
+        zarr.write_file(pair.output, image, metadata, overwrite=overwrite, ome=True)
+    else:
+        write(pair.output, image, metadata=metadata, overwrite=overwrite)
+
+
+def _rehearse(pair: FilePair, blank: Any, metadata: Metadata) -> None:
+    """Raise now if the format or the disk cannot hold the result.
+
+    A writer has made all its checks by its first report, and a cancelled write leaves nothing.
+    """
+
+    def cancel(_: object) -> NoReturn:
+        raise CancelledError
+
+    with suppress(CancelledError), held_back(), watched_by(cancel):
+        _write(pair, blank, metadata, overwrite=True)
+
+
 def _check_free(pair: FilePair, *, overwrite: bool) -> None:
-    """Raise now, and not after the work, if the result cannot be written."""
+    """Raise now, and not after the work, if something is in the result's way."""
     pair.output.parent.mkdir(parents=True, exist_ok=True)
     check_targets(pair.results, overwrite=True, store=output_format(pair.output) == "zarr")
     for target in () if overwrite else pair.targets:

@@ -2,24 +2,36 @@
 
 import glob
 import os
+import re
+import sys
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from napari_lowrank.cli.arguments import UsageError
 from napari_lowrank.io.files import (
-    HDF5_SUFFIXES,
+    PICTURE_SUFFIXES,
+    READ_ONLY_SUFFIXES,
     SUFFIXES,
     detect_format,
     local_path,
     output_format,
+    polarimetric_problem,
 )
 from napari_lowrank.io.formats import envi
 from napari_lowrank.io.staging import check_writable, is_store
 
 _IMAGE_SUFFIXES = {suffix for suffixes in SUFFIXES.values() for suffix in suffixes}
-_READ_SUFFIXES = {*_IMAGE_SUFFIXES, *HDF5_SUFFIXES}
+_READ_SUFFIXES = {*_IMAGE_SUFFIXES, *READ_ONLY_SUFFIXES}
+# Beside other images, pictures and tables are mostly previews and notes. A folder's files of
+# lowest rank are its images, and any other ending has rank 0.
+_RANKS = dict.fromkeys((*PICTURE_SUFFIXES, ".csv", ".tsv"), 1) | {".txt": 2}
+# Hidden files, and those that only describe an image.
+_SIDECAR = (
+    r"^\.|(\.(hdr|aux\.xml|lowrank\.json|ovr|msk|tfw|tiff?w|wld|rpb|companion\.ome)|_rpc\.txt)$"
+)
 
 
 @dataclass(frozen=True)
@@ -52,7 +64,12 @@ def _format(path: Path) -> str | None:
 
 def parts(image: Path) -> list[Path]:
     """Return the files, or the store, that an image is read from."""
-    if _format(image) != "envi":
+    if (kind := _format(image)) == "tiff":
+        from napari_lowrank.io.formats.tiff_series import structure
+
+        with suppress(Exception), structure(image) as (_, files):  # Reading reports any fault.
+            return sorted(files)
+    if kind != "envi":
         return [image]
     if image.suffix.lower() == ".hdr":
         return [*envi.data_files(image), image]
@@ -76,6 +93,32 @@ def _images_in(folder: Path) -> Iterator[Path]:
             yield path
 
 
+def _folder_images(folder: Path, masks: set[Path]) -> list[Path]:
+    """Return the images in a folder, and name the files that are passed over."""
+    images = [image for image in _images_in(folder) if image.resolve() not in masks]
+    if not images:
+        raise UsageError(
+            f"{folder} holds no ENVI, TIFF or other image or table that can be read. "
+            "Folders within it are not searched: name them as inputs."
+        )
+    lowest = min(_RANKS.get(image.suffix.lower(), 0) for image in images)
+    images = [image for image in images if _RANKS.get(image.suffix.lower(), 0) == lowest]
+    used = {part.name for image in images for part in parts(image)}
+    if others := [
+        path.name
+        for path in sorted(folder.iterdir())
+        if path.is_file()
+        and path.resolve() not in masks
+        and path.name not in used
+        and not re.search(_SIDECAR, path.name, re.IGNORECASE)
+    ]:
+        print(
+            f"Passed over in {folder}: {', '.join(others)}. To try one, name it as an input.",
+            file=sys.stderr,
+        )
+    return images
+
+
 def _data_of(header: Path) -> list[Path]:
     try:
         return envi.data_files(header)
@@ -92,22 +135,17 @@ def _expanded(name: str) -> list[Path]:
 
 
 def _sources(inputs: Sequence[Path], mask: Path | None) -> list[Path]:
-    """Return each image once, and an ENVI image by its data file."""
+    """Return each image once: an ENVI image by its data file, and a set by its first file."""
     masks = {part.resolve() for part in parts(mask)} if mask else set()
-    found: dict[Path, Path] = {}
+    found: dict[frozenset[Path], Path] = {}
     for path in inputs:
         if path.is_dir() and not is_store(path):
-            images = [image for image in _images_in(path) if image.resolve() not in masks]
-            if not images:
-                raise UsageError(
-                    f"{path} holds no ENVI, TIFF, MATLAB, HDF5, npy or zarr image. "
-                    "Folders within it are not searched: name them as inputs."
-                )
+            images = _folder_images(path, masks)
         else:
             data = _data_of(path) if path.suffix.lower() == ".hdr" else []
             images = data if len(data) == 1 else [path]
         for image in images:
-            found.setdefault(image.resolve(), image)
+            found.setdefault(frozenset(part.resolve() for part in parts(image)), image)
     return list(found.values())
 
 
@@ -146,7 +184,7 @@ def pair_files(
         if not is_folder and (target.exists() or looks_like_file):
             raise UsageError(
                 f"{output} is neither a folder nor named for a format. End it in .hdr, .img, "
-                ".tif, .mat, .npy or .zarr, or in / for a new folder."
+                ".tif, .mat, .npy, .zarr or .csv, or in / for a new folder."
             )
         outputs = [target / _name_in_folder(source, kind) for source in sources]
 
@@ -184,6 +222,6 @@ def _mark_conflicts(pairs: list[FilePair], inputs: list[Path]) -> list[FilePair]
                 f"{pair.source} and {rivals[0]} would both be written to {pair.output}. "
                 "Rename one, or send them to different folders."
             )
-        return None
+        return polarimetric_problem(pair.source)
 
     return [replace(pair, problem=problem(pair)) for pair in pairs]

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from napari_lowrank._warnings import Advice
-from napari_lowrank.io.formats import envi
+from napari_lowrank._warnings import Advice, warn
+from napari_lowrank.io.formats import envi, instrument
 from napari_lowrank.io.geometry import for_axes, reordered, y_and_x_last
 from napari_lowrank.io.metadata import Metadata, fitted
 from napari_lowrank.io.raster import Raster
@@ -39,20 +39,33 @@ SUFFIXES = {
     "npy": (".npy",),
     "matlab": (".mat",),
     "zarr": (".zarr",),
+    "csv": (".csv", ".tsv", ".txt"),
 }
 """The endings that choose each format for writing. The first is the usual one."""
 HDF5_SUFFIXES = (".nc", ".nc4", ".hspy", ".h5", ".hdf5", ".he5")
-"""These are read, and not written."""
-ANY_ORDER = ("npy", "zarr", "hdf5")
+PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg")
+READ_ONLY_SUFFIXES = (
+    *HDF5_SUFFIXES,
+    *PICTURE_SUFFIXES,
+    *instrument.FORMATS,
+    ".lsm",
+    ".stk",
+    ".btf",
+)
+ANY_ORDER = ("npy", "zarr", "hdf5", "csv")
 """The other formats have y and x last."""
 _HDF5_START = b"\x89HDF\r\n\x1a\n"
 _TIFF_STARTS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_PICTURE_STARTS = (b"\x89PNG", b"\xff\xd8\xff")
 
 
 def read(
     path: str | os.PathLike[str], *, variable: str | None = None, lazy: bool | None = None
 ) -> Raster:
-    """Read an ENVI, GeoTIFF, TIFF, OME-TIFF, OME-Zarr, zarr, NetCDF-4, HDF5, MATLAB or npy image.
+    """Read an image, or a table of spectra.
+
+    The formats are ENVI, GeoTIFF, TIFF, OME-TIFF, LSM, OME-Zarr, zarr, NetCDF-4, HDF5, MATLAB, npy,
+    PNG, JPEG and CSV. The `formats` extra adds ND2, CZI, LIF, MRC, DM3, DM4, PTU and SDT.
 
     Gains, offsets and scale factors in the file are applied. Complex values become intensity.
 
@@ -69,7 +82,7 @@ def read(
     -------
     Raster
         `data` ends in (y, x), after any bands, channels, slices or frames. npy, zarr and HDF5
-        without named axes keep their own order.
+        without named axes keep their own order, and so does a table.
 
     Raises
     ------
@@ -77,6 +90,8 @@ def read(
         If the file, or an ENVI header's data file, is missing.
     ValueError
         If the file is damaged, cut short, ambiguous or too large to decode.
+    ImportError
+        If the format needs the `formats` extra, and that is not installed.
 
     Examples
     --------
@@ -135,7 +150,24 @@ def detect_format(path: Path) -> str | None:
         return "hdf5"
     if envi.find_header(path):  # Before TIFF: raw values can begin with its four bytes.
         return "envi"
-    return "tiff" if start.startswith(_TIFF_STARTS) else None
+    if start.startswith(_TIFF_STARTS):
+        return "tiff"
+    if suffix in instrument.FORMATS:
+        return "instrument"
+    table = "csv" if suffix in SUFFIXES["csv"] else None
+    return "picture" if start.startswith(_PICTURE_STARTS) else table
+
+
+def polarimetric_problem(path: Path) -> str | None:
+    """Say why a file must not be denoised, if it is named as a cross term of a radar's matrix."""
+    if not re.match(r"[CT](12|13|14|23|24|34)_(real|imag)\b", path.name, re.IGNORECASE):
+        return None
+    return (
+        f"{path.name} is an off-diagonal element of a polarimetric matrix. Denoising the elements "
+        "one by one gives coherences above 1. The diagonal ones (C11, C22, T11 and so on) can be "
+        "denoised as intensities, but not put back into the matrix. For coherences or "
+        "decompositions, use a polarimetric filter, such as refined Lee in SNAP or PolSARpro."
+    )
 
 
 def open_image(path: str | os.PathLike[str], variable: str | None = None) -> list[Opened]:
@@ -146,9 +178,11 @@ def open_image(path: str | os.PathLike[str], variable: str | None = None) -> lis
     kind = detect_format(path)
     if kind is None:
         raise ValueError(_unknown(path))
-    if variable is not None and kind in ("envi", "npy"):
+    if variable is not None and kind in ("envi", "npy", "picture", "csv"):
         text = f"{path} holds one image, so leave out `variable` ({variable!r})."
         raise ValueError(Advice(text, variable=None))
+    if problem := polarimetric_problem(path):
+        warn(problem)
     try:
         levels: list[Opened] = _module(kind).open_file(path, variable)
     except Exception as error:
@@ -184,13 +218,13 @@ def _module(kind: str) -> Any:
 def _unknown(path: Path) -> str:
     if path.is_dir():
         return f"{path} is a folder, and not a zarr store. Give the path of a file in it."
-    if path.suffix.lower() in SUFFIXES["tiff"] + SUFFIXES["npy"]:
+    if path.suffix.lower() in (*SUFFIXES["tiff"], *SUFFIXES["npy"], *PICTURE_SUFFIXES):
         return f"{path} does not begin as a {path.suffix} file does. Copy or export it again."
     if path.suffix.lower() in HDF5_SUFFIXES:
         return f"{path} is not an HDF5 file. If it is NetCDF-3, convert it with nccopy -k nc4."
     return (
-        f"{path} is not a TIFF, MATLAB, HDF5 or npy file, and has no ENVI header "
-        f"({path.stem}.hdr) beside it. Add the header, or convert the file to one of these formats."
+        f"{path} is in no format that is read, and has no ENVI header ({path.stem}.hdr) beside it. "
+        "Add the header if it holds raw values, or export it as TIFF, HDF5, npy or CSV."
     )
 
 
@@ -219,7 +253,8 @@ def write(
     ----------
     path : path-like
         The ending chooses the format: .hdr, .img, .dat, .raw, .bin, .bsq, .bil or .bip for ENVI;
-        .tif or .tiff for GeoTIFF; .ome.tif; .mat; .npy; .zarr for one array; .ome.zarr.
+        .tif or .tiff for GeoTIFF; .ome.tif; .mat; .npy; .zarr for one array; .ome.zarr;
+        .csv, .tsv or .txt for a table of spectra.
     data : array_like or Raster
         (y, x) or (band, y, x); all formats but ENVI take further leading axes. A dask array is
         computed chunk by chunk. Masked values are written as nodata.
@@ -259,7 +294,8 @@ def output_format(path: Path) -> str:
         if path.suffix.lower() in suffixes:
             return kind
     raise ValueError(
-        f"The ending of {path} names no format. Use .hdr or .img (ENVI), .tif, .mat, .npy or .zarr."
+        f"The ending of {path} names no format. Use .hdr or .img (ENVI), .tif, .mat, .npy, .zarr "
+        "or .csv."
     )
 
 

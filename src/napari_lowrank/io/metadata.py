@@ -20,7 +20,7 @@ MAP = ("crs", "transform", "gcps", "gcp_crs", "rpcs", "map_shape")
 PER_AXIS = ("axis_labels", "scale", "translate", "units")
 KEYS = (
     *(*SPECTRAL, *MAP, *PER_AXIS, "channel_names", "nodata", "noise", "rgb", "alpha_band"),
-    *("tags", "tiff", "envi", "lowrank"),
+    *("tags", "tiff", "envi", "lowrank", "min_is_white", "sample_names", "table"),
 )
 """What is saved. Layers carry other plugins' objects too."""
 
@@ -109,7 +109,8 @@ def check_describes(metadata: Metadata, shape: tuple[int, ...]) -> None:
         if key in metadata and len(metadata[key]) != bands:
             raise ValueError(
                 f"The metadata has {len(metadata[key])} {key}, but an image of shape {shape} has "
-                f"{bands} bands. Put the bands first, or give one value a band."
+                f"{bands} bands. Put the bands first, or give one value a band. Save a table of "
+                "spectra as .csv, .npy or .zarr."
             )
     if not all(0 <= band < bands for band in metadata.get("bad_bands", ())):
         raise ValueError(

@@ -178,6 +178,17 @@ def ambiguous(problem: str, images: Mapping[str, Shape]) -> SeveralImagesError:
     return error
 
 
+def chosen(shapes: Sequence[Shape], variable: str | None, path: object) -> int:
+    """Return the number of a file's only image, or of the one that `variable` gives as text."""
+    numbered = {str(number): shape for number, shape in enumerate(shapes)}
+    if variable in numbered or (variable is None and len(shapes) == 1):
+        return int(variable or 0)
+    if not shapes:
+        raise ValueError(f"{path} holds no image. Export single spectra or decays as a CSV table.")
+    listed = ", ".join(f"'{number}' {shape}" for number, shape in numbered.items())
+    raise ambiguous(f"{path} holds these images: {listed}", numbered)
+
+
 def in_words(nbytes: float) -> str:
     """Return a size for a message.
 

@@ -1,15 +1,42 @@
 """From stored numbers to the values that they stand for."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from napari_lowrank._typing import Array
+from napari_lowrank._warnings import warn
 from napari_lowrank.io.metadata import Metadata, storable_nodata, without_empty
 from napari_lowrank.io.stored_array import StoredArray, Window
 
 Opened = tuple[StoredArray, Metadata]
+
+
+class Mapped(StoredArray):
+    """An array with a function applied to each value. The function must be one that pickles."""
+
+    def __init__(self, base: StoredArray, function: Callable[[Array], Array], dtype: Any):
+        super().__init__(base.shape, dtype, base.block)
+        self._base, self._function = base, function
+
+    def read(self, window: Window) -> Array:
+        """Return the values in a window."""
+        return self._function(self._base.read(window))
+
+
+class Coloured(StoredArray):
+    """The colours of a palette's indices: (..., 1, y, x) becomes (..., colour, y, x)."""
+
+    def __init__(self, indices: StoredArray, palette: Array):
+        shape, block = ((*s[:-3], len(palette), *s[-2:]) for s in (indices.shape, indices.block))
+        super().__init__(shape, palette.dtype, block)
+        self._indices, self._palette = indices, palette
+
+    def read(self, window: Window) -> Array:
+        """Return the values in a window."""
+        indices = self._indices[*window[:-3], 0, *window[-2:]]
+        return np.moveaxis(self._palette[window[-3]][:, indices], 0, -3)
 
 
 class _Converted(StoredArray):
@@ -67,6 +94,10 @@ def calibrated(
     gains, offsets = np.asarray(gains, float), np.asarray(offsets, float)
     if stored.dtype.kind == "c":
         metadata["noise"] = "gamma"
+        warn(
+            "The file holds complex values. They are read as intensity, and their phase is "
+            "dropped: keep the original for interferometry or polarimetry."
+        )
     if stored.dtype.kind == "c" or np.any(gains != 1) or np.any(offsets != 0):
         stored = _Converted(stored, gains, offsets, metadata["nodata"])
         metadata["nodata"] = storable_nodata(stored.nodata, stored.dtype)

@@ -56,10 +56,13 @@ def _is_ours(name: str) -> bool:
         kind = files.detect_format(path)
         if kind == "tiff":
             return not tiff.is_plain_tiff(path)
+        if kind == "csv":  # napari saves points and shapes as CSV.
+            with path.open("rb") as file:
+                return not file.read(16).startswith((b"index,axis-0", b"index,shape-type"))
     except (OSError, ValueError, IndexError):  # An address, or a file that napari will report
         return False
     # .hdr is also the ending of Radiance and Analyze files.
-    return kind is not None and (path.suffix.lower() != ".hdr" or is_header(path))
+    return kind not in (None, "picture") and (path.suffix.lower() != ".hdr" or is_header(path))
 
 
 def _napari_offers(name: str) -> bool:
@@ -92,13 +95,16 @@ def read_layers(path: Paths) -> list[LayerData]:
 
 
 def open_hdf5() -> None:
-    """Ask for an HDF5 file and open it. Dropping one on the window is for other readers."""
+    """Ask for an HDF5 or text file and open it. Dropping one on the window is for other readers."""
     from napari import current_viewer
     from qtpy.QtWidgets import QApplication, QFileDialog
 
-    endings = " ".join(f"*{suffix}" for suffix in files.HDF5_SUFFIXES)
+    endings = " ".join(f"*{suffix}" for suffix in (*files.HDF5_SUFFIXES, *files.SUFFIXES["csv"]))
     path, _ = QFileDialog.getOpenFileName(
-        QApplication.activeWindow(), "Open an image", "", f"HDF5 and NetCDF ({endings});;All (*)"
+        QApplication.activeWindow(),
+        "Open an image",
+        "",
+        f"HDF5, NetCDF and tables ({endings});;All (*)",
     )
     if path and (viewer := current_viewer()):
         for data, *details in read_layers(path):
@@ -144,6 +150,7 @@ def _layer(paths: list[Path], variable: str | None) -> LayerData:
     name = paths[0].stem.removesuffix(".ome") + (f" {variable}" if variable else "")
     options = {"name": name, "metadata": metadata, "rgb": rgb, "multiscale": len(data) > 1}
     options |= {key: tuple(values) for key, values in geometry.items()}
+    options |= {"colormap": "gray_r"} if metadata.get("min_is_white") else {}
     # napari's own guess would take in nodata, bad bands and speckle's brightest points, and for a
     # lazy image read much of the file.
     misleading = metadata.keys() & {"nodata", "bad_bands", "noise"}
@@ -231,8 +238,8 @@ def write_geotiff(path: str, data: Any, meta: dict[str, Any]) -> list[str]:
     return [str(path)]
 
 
-def write_ome(path: str, data: Any, meta: dict[str, Any]) -> list[str]:
-    """Save an image layer as OME-TIFF or OME-Zarr, as the name's ending says."""
+def write_by_ending(path: str, data: Any, meta: dict[str, Any]) -> list[str]:
+    """Save an image layer as OME-TIFF, OME-Zarr or a table, as the name's ending says."""
     _write(path, data, meta)
     return [str(path)]
 

@@ -18,9 +18,12 @@ _CLOSERS = {"{": "}", "[": "]"}  # Some programs print a list as Python does.
 _STRAY_BYTES = {0xDC00 + n: bytes([n]).decode("cp1252", errors="replace") for n in range(128, 256)}
 
 
-def _decode(raw: bytes) -> str:
+def decoded(raw: bytes) -> str:
+    """Return text that may be UTF-8, UTF-16 or Windows' western code page."""
     if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return raw.decode("utf-16", errors="replace")
+    if b"\0" in raw[:2] and raw[:2].strip(b"\0"):  # UTF-16 without its mark
+        return raw.decode("utf-16-le" if raw[0] else "utf-16-be", errors="replace")
     # A header that several programs have edited can mix encodings, even within a line.
     return raw.decode("utf-8-sig", errors="surrogateescape").translate(_STRAY_BYTES)
 
@@ -30,7 +33,7 @@ def is_header(path: Path) -> bool:
     if not path.is_file():
         return False
     with path.open("rb") as file:
-        return bool(re.match(r"(\s|[;#].*[\r\n])*ENVI\b", _decode(file.read(1024)), re.IGNORECASE))
+        return bool(re.match(r"(\s|[;#].*[\r\n])*ENVI\b", decoded(file.read(1024)), re.IGNORECASE))
 
 
 def field_name(spelling: str) -> str:
@@ -51,7 +54,7 @@ class Header:
         self.fields: dict[str, str] = {}
         self.spellings: dict[str, str] = {}
         self.conflicts: dict[str, str] = {}
-        text = _decode(path.read_bytes()).rstrip("\0\x1a")
+        text = decoded(path.read_bytes()).rstrip("\0\x1a")
         stripped = (line.strip() for line in re.split(r"\r\n|\r|\n", text))
         lines = deque(line for line in stripped if line and not line.startswith(";"))
         name = ""

@@ -67,10 +67,10 @@ def _alone(name: str, **options: Any) -> Iterator[Any]:
 
 
 class Page(StoredArray):
-    """The samples of one TIFF page, as (band, y, x). `offset` is that of a later page."""
+    """The samples of a TIFF's first page, as (band, y, x)."""
 
-    def __init__(self, path: Path, offset: int | None = None):
-        self._name = str(path) if offset is None else f"GTIFF_DIR:off:{offset}:{path}"
+    def __init__(self, path: Path):
+        self._name = str(path)
         with _alone(self._name) as dataset:
             dtype = "complex64" if dataset.dtypes[0] == "complex_int16" else dataset.dtypes[0]
             together = dataset.profile.get("interleave") == "pixel"

@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 
 from napari_lowrank._typing import Array
-from napari_lowrank.io.formats.cf import unpacked
+from napari_lowrank.io.formats.cf import grid, unpacked
 from napari_lowrank.io.geometry import letter_of, placed, reordered, y_and_x_last
 from napari_lowrank.io.metadata import Metadata
 from napari_lowrank.io.stored_array import StoredArray, Transposed, Window, ambiguous
@@ -64,8 +64,6 @@ class Dataset(StoredArray):
             dtype = dataset.dtype
             if dtype.names:
                 dtype = np.result_type(dtype[0], np.complex64)
-            elif dtype.kind == "i" and str(_attributes(dataset).get("_Unsigned")).lower() == "true":
-                dtype = np.dtype(f"u{dtype.itemsize}")
             super().__init__(dataset.shape, dtype, dataset.chunks)
 
     def read(self, window: Window) -> Array:
@@ -98,8 +96,6 @@ def open_file(path: Path, variable: str | None) -> list[Opened]:
             metadata = _dimensions(dataset, found)
         # NetCDF's default fill of a byte is a valid value.
         fill = dataset.fillvalue if dataset.dtype.kind in "iuf" and stored.dtype.itemsize > 1 else 0
-        if (dataset.dtype.kind, stored.dtype.kind) == ("i", "u") and "_FillValue" in attributes:
-            attributes["_FillValue"] = np.asarray(attributes["_FillValue"]).astype(stored.dtype)
     order = y_and_x_last(metadata.get("axis_labels", range(stored.ndim)))
     metadata = reordered(metadata, order, stored.ndim)
     return [unpacked(Transposed(stored, order), attributes, metadata, fill or None)]
@@ -147,7 +143,7 @@ def _vector(dataset: h5py.Dataset | None, length: int) -> list[float]:
 
 def _dimensions(dataset: h5py.Dataset, found: Mapping[str, h5py.Dataset]) -> Metadata:
     """Return what the dimensions' names and coordinates say."""
-    scales = [axis[0] if len(axis) else None for axis in dataset.dims]
+    scales: list[Any] = [axis[0] if len(axis) else None for axis in dataset.dims]
     labels = []
     for number, (axis, scale) in enumerate(zip(dataset.dims, scales, strict=True)):
         name, said = axis.label, {}
@@ -160,9 +156,18 @@ def _dimensions(dataset: h5py.Dataset, found: Mapping[str, h5py.Dataset]) -> Met
     if dataset.ndim > 2:
         metadata = _spectral(dataset, labels, scales, found)
     if labels.count("y") == labels.count("x") == 1:
-        axes = (labels.index(name) for name in "yx")
-        ys, xs = (_vector(scales[axis], dataset.shape[axis]) for axis in axes)
-        metadata |= _grid(dataset, ys, xs, found)
+        y, x = (labels.index(name) for name in "yx")
+        if ys := _vector(scales[y], dataset.shape[y]):
+            # The long form is "crs: x y". The variable lies in the image's group, or at the top.
+            name = str(_attributes(dataset).get("grid_mapping")).partition(":")[0]
+            mapping = _beside(dataset, name, found) or found.get(name.lstrip("/"))
+            metadata |= grid(
+                ys,
+                _vector(scales[x], dataset.shape[x]),
+                scales[y].name.rpartition("/")[2],
+                _attributes(scales[y]),
+                _attributes(mapping) if mapping else {},
+            )
     named = any(not label.startswith("axis ") for label in labels)
     return metadata | ({"axis_labels": labels} if named else {})
 
@@ -204,25 +209,6 @@ def _spectral(
 
 def _beside(dataset: h5py.Dataset, name: str, found: Mapping[str, h5py.Dataset]) -> Any:
     return found.get(f"{dataset.parent.name}/{name}".lstrip("/"))
-
-
-def _grid(
-    dataset: h5py.Dataset, ys: list[float], xs: list[float], found: Mapping[str, h5py.Dataset]
-) -> Metadata:
-    """Return the map position of an image with a grid mapping and evenly spaced coordinates."""
-    mapping = _beside(dataset, str(_attributes(dataset).get("grid_mapping")), found)
-    if mapping is None or min(len(ys), len(xs)) < 2:
-        return {}
-    height, width = ((centres[-1] - centres[0]) / (len(centres) - 1) for centres in (ys, xs))
-    said = _attributes(mapping)
-    crs = said.get("crs_wkt") or said.get("spatial_ref")
-    if not crs and said.get("epsg_code"):
-        crs = f"EPSG:{said['epsg_code']}"
-    even = np.allclose(np.diff(ys), height, 0.01, 0) and np.allclose(np.diff(xs), width, 0.01, 0)
-    if not (even and isinstance(crs, str)):
-        return {}
-    transform = [width, 0.0, xs[0] - width / 2, 0.0, height, ys[0] - height / 2]
-    return {"crs": crs, "transform": transform, "map_shape": [len(ys), len(xs)]}
 
 
 def _hyperspy_axes(dataset: h5py.Dataset, found: Mapping[str, h5py.Dataset]) -> Metadata:

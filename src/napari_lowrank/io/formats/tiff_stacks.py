@@ -35,6 +35,12 @@ def read_calibration(tiff: Any, series: Any) -> tuple[Metadata, Metadata]:
         pixels, fields = image.find("{*}Pixels").attrib, tuple(_OME_FIELDS.values())
         found["ome"] = {key: value for key, value in pixels.items() if key.startswith(fields)}
         names = channel_names(image)
+    elif series.kind == "lsm":  # in metres and seconds, and saved again as OME-TIFF
+        said = tiff.lsm_metadata
+        sizes = {f"PhysicalSize{axis}": said[f"VoxelSize{axis}"] * 1e6 for axis in "XYZ"}
+        sizes["TimeIncrement"] = said.get("TimeIntervall")
+        found["ome"] = {name: size for name, size in sizes.items() if size}
+        names = said.get("ChannelColors", {}).get("ColorNames", [])
     elif tiff.is_imagej:
         found["imagej"] = {k: v for k, v in tiff.imagej_metadata.items() if k in _IMAGEJ_SCALE}
         # Planes have labels, which are the channels' names if they repeat with the channels.

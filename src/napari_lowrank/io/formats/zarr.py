@@ -112,9 +112,19 @@ def stream_to_zarr(
         report(1.0, "Writing")
 
 
-def write_file(path: Path, array: Any, metadata: Metadata, *, overwrite: bool) -> None:
-    """Write one plain array, or OME-Zarr if the name ends in .ome.zarr."""
-    is_ome = path.name.lower().endswith(".ome.zarr")
+def is_ome_store(path: Path) -> bool:
+    """Return whether a store holds OME-Zarr: an image, or a collection of them."""
+    import zarr
+
+    attributes = ome_zarr.ome_attributes(zarr.open(path, mode="r"))
+    return bool(attributes.keys() & {"multiscales", "bioformats2raw.layout", "plate", "well"})
+
+
+def write_file(
+    path: Path, array: Any, metadata: Metadata, *, overwrite: bool, ome: bool = False
+) -> None:
+    """Write one plain array, or OME-Zarr with `ome` or if the name ends in .ome.zarr."""
+    is_ome = ome or path.name.lower().endswith(".ome.zarr")
     if is_ome and array.ndim > ome_zarr.MOST_AXES:
         raise ValueError(
             f"OME-Zarr holds up to 5 axes, and the image has shape {array.shape}. "
