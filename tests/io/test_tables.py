@@ -93,6 +93,13 @@ def test_a_row_of_units_is_no_measurement(read):
     assert scene.metadata["sample_names"] == ["a", "b"]
 
 
+def test_titles_and_gaps_are_not_taken_for_headings(read):
+    scene = read("Leaves, dry, May\nnm,a,b\n400,5,1\n410,2,8\n420,7,3\n")
+    assert scene.metadata["sample_names"] == ["a", "b"]
+    assert read("nan,5,1,4\n3,2,8,1\n9,7,3,6\n1,4,2,8\n").shape == (4, 4)
+    assert read(",400,500\na,5,1\nb,2,8\n").metadata["wavelengths"] == [400, 500]
+
+
 def test_another_code_page_is_warned_of(read):
     with pytest.warns(lr.DenoiseWarning, match="save it as UTF-8"):
         assert_array_equal(read(FRAME.rename({"4b": "лист"})[1:].to_csv(), "cp1251"), VALUES[1:])

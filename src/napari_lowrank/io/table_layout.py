@@ -14,14 +14,18 @@ Row = tuple[int, list[str]]
 """A line's number in the file, and its cells."""
 
 _MISSING = re.compile(r"|-+|nan|#?n/?a|#nv|null|none|#(div/0|value|num)!", re.IGNORECASE)
+_GROUPING = "' \N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}"
 # By the decimal mark: a number, whose thousands may be grouped by the other mark or by spaces.
 _NUMBERS = {
     mark: re.compile(
-        rf"[+\-−]?(([1-9]\d{{0,2}}([{other}'\s]\d{{3}})+|\d+)([{mark}]\d*)?|[{mark}]\d+)"
+        rf"[+\-−]?(([1-9]\d{{0,2}}([{other}{_GROUPING}]\d{{3}})+|\d+)([{mark}]\d*)?|[{mark}]\d+)"
         r"(e[+\-−]?\d+)?|[+-]?inf",
         re.IGNORECASE,
     )
     for mark, other in (".,", ",.")
+}
+_TO_PYTHON = {
+    mark: str.maketrans(f"{mark}−", ".-", other + _GROUPING) for mark, other in (".,", ",.")
 }
 _UNIT = r"nm|[µμu]m|cm\^?-1|cm⁻¹|1/cm|[kM]?eV|[TGM]?Hz|[np]s|ppm"
 # A heading such as "400 nm", or "X400" as R writes it.
@@ -41,8 +45,7 @@ def number(cell: str, decimal: str) -> float | None:
     (1234.5, nan, None)
     """
     if _NUMBERS[decimal].fullmatch(cell):
-        digits = re.sub(r"[,'\s]" if decimal == "." else r"[.'\s]", "", cell)
-        return float(digits.replace(",", ".").replace("−", "-"))
+        return float(cell.translate(_TO_PYTHON[decimal]))
     return np.nan if _MISSING.fullmatch(cell) else None
 
 
@@ -66,7 +69,9 @@ def _grid(rows: list[Row], decimal: str, path: Path) -> tuple[list[int], Array, 
     width, start = max(used) + 1, first
     # A heading fills the row, apart from the corner. A title or a note does not.
     while start and len(above := rows[start - 1][1]) >= width - 1:
-        if any(above[width:]) or 2 * sum(map(bool, above)) < len(used):
+        # Only a row of units has another heading above it.
+        is_title = start < first and not _are_units(rows[start][1])
+        if is_title or any(above[width:]) or 2 * sum(map(bool, above)) < len(used):
             break
         start -= 1
     table = rows[start : last + 1]
@@ -80,6 +85,11 @@ def _grid(rows: list[Row], decimal: str, path: Path) -> tuple[list[int], Array, 
             )
     grid = np.array([cells[:width] for _, cells in table], object)
     return [line for line, _ in table], grid[:, (grid != "").any(axis=0)], first - start
+
+
+def _are_units(cells: list[str]) -> bool:
+    """Return whether a row gives units, which all spectra share, and not their names."""
+    return len(set(cells[1:])) == 1
 
 
 def _is_scale(values: Array, neighbour: Array) -> bool:
@@ -128,8 +138,9 @@ def spectra(rows: list[Row], decimal: str, path: Path) -> tuple[Array, Metadata]
     across = 2 * numbered.sum() > (~named).sum() and _is_scale(
         heading[1:][numbered[1:]], values[min(top + 1, len(cells) - 1), 1:][numbered[1:]]
     )
-    # Words, or a gap, above a column of numbers make the first row a heading.
-    headed = bool(worded or across or (not named[0] and np.isnan(values[0, 0])))
+    # The first row is also a heading if it has a word above numbers, or a gap above labels.
+    labelled = named[0] or _is_scale(values[1:, 0], values[1:, 1])
+    headed = bool(worded or across or (text[0, 0] and not named[0]) or (not corner and labelled))
     headed |= bool(_SAMPLE_WORD.fullmatch(corner))
     start = max(worded, int(headed))
     side = values[start:, 0]
