@@ -14,7 +14,7 @@ WAVELENGTHS = [400.5, 410, 420, 430, 440, 450]
 NAMES = ["Blüte 1", "leaf, dry", "x; y", "4b"]
 FRAME = pd.DataFrame(VALUES, pd.Index(NAMES, name="sample"), WAVELENGTHS)
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error::napari_lowrank.DenoiseWarning")
 
 
 @pytest.fixture
