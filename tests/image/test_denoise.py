@@ -158,9 +158,9 @@ def test_the_thread_count_changes_nothing(clean, model, monkeypatch):
 
 def test_a_slice_of_a_batch_equals_the_run_on_that_slice(clean, model):
     batch = np.array([[noisy(clean * level, model)] for level in (1, 0.5)])
-    band_axis = "auto" if clean.ndim == 3 else None
-    whole = lr.denoise(batch, model, band_axis=band_axis, effort="fast").image
-    np.testing.assert_array_equal(whole[1, 0], lr.denoise(batch[1, 0], model, effort="fast").image)
+    options = {"band_axis": -3 if clean.ndim == 3 else None, "effort": "fast"}
+    whole = lr.denoise(batch, model, **options).image
+    np.testing.assert_array_equal(whole[1, 0], lr.denoise(batch[1, 0], model, **options).image)
 
 
 @pytest.mark.parametrize("axis", [1, 2, -1])

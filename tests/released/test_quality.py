@@ -31,7 +31,7 @@ PSNR = {
     ("stripes", "patches", "gaussian", ""): 37.34,
     ("steps", "patches", "gaussian", ""): 47.77,
     ("steps", "patches", "faint gamma", ""): 28.14,
-    ("steps", "patches", "correlated gamma", ""): 28.63,
+    ("steps", "patches", "correlated gamma", ""): 29.05,
     ("harbour", "patches", "gamma", ""): 41.66,
     ("beads", "patches", "poisson", ""): 45.09,
     ("cube", "bands", "gaussian", ""): 31.73,

@@ -1,5 +1,7 @@
 """Denoising a cube's eigen-images together, by patch groups."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import linalg
 
@@ -14,6 +16,7 @@ from napari_lowrank.patches.coarse import Bins
 from napari_lowrank.patches.descent import Frame, blurred, descend, first_pilot
 from napari_lowrank.patches.fill import fill_pixels
 from napari_lowrank.patches.flux import glare, with_flux
+from napari_lowrank.patches.noisy_pixels import without_noisy_pixels
 from napari_lowrank.patches.point_targets import confirmed, without_targets
 from napari_lowrank.patches.recipe import Recipe
 from napari_lowrank.patches.spectrum import slices_alike
@@ -122,12 +125,12 @@ def denoise_eigenimages(
     *,
     basis: Basis,
     options: Options,
-    origin: tuple[int, ...],
+    frame: Frame,
 ) -> Array:
     """Denoise (z, y, x, component) eigen-images."""
     noise = basis.noise
     if not noise._nonnegative:
-        return _denoise(images, valid, basis, options, origin)
+        return _denoise(images, basis, options, replace(frame, valid=valid))
 
     totals = basis.synthesis(np.ones(images.shape[3])).sum(axis=0)[:, None]
     seen, targets = images @ totals, np.zeros((*images.shape[:3], 1), bool)
@@ -137,7 +140,8 @@ def denoise_eigenimages(
         seen = np.maximum(seen if valid is None else fill_pixels(seen, valid), 0)
         targets, gain = without_targets(seen, summed)[1], glare(seen)
     some = (usable & ~targets)[..., 0]
-    estimate = gain * _denoise(images / gain, None if some.all() else some, basis, options, origin)
+    frame = replace(frame, valid=None if some.all() else some)
+    estimate = gain * _denoise(images / gain, basis, options, frame)
     found = np.maximum(estimate @ totals, 0)
     counted = usable & ~confirmed(targets, seen, found, summed) if summed else usable
     wanted = with_flux(found, seen, counted)
@@ -145,9 +149,7 @@ def denoise_eigenimages(
     return np.where(counted, estimate, images)
 
 
-def _denoise(
-    images: Array, valid: Mask | None, basis: Basis, options: Options, origin: tuple[int, ...]
-) -> Array:
+def _denoise(images: Array, basis: Basis, options: Options, frame: Frame) -> Array:
     """Take the eigen-images a few at a time, strongest first.
 
     The weaker ones are grouped as the strongest suggest, since the same edges run through all.
@@ -183,10 +185,18 @@ def _denoise(
                 estimate = first_pilot(data, rough, guide, recipe.plain, frame, options.shrinker)
         return bins.pulled(noisy + channels.eigenimages(estimate - data), coarse, recipe.pull)
 
-    frame, deviations = Frame(origin, valid, basis.noise._correlation), _noise_deviations(basis)
+    deviations = _noise_deviations(basis)
     data = (images / deviations).astype(np.float32)
-    if valid is not None:
-        data = fill_pixels(data, valid)
+    if frame.valid is not None:
+        data = fill_pixels(data, frame.valid)
+    if frame.scale is not None:
+        rough = kind(
+            data[..., :_LEADERS], np.arange(data.shape[3])[:_LEADERS], None, basis, deviations
+        ).rough
+        data, frame = without_noisy_pixels(
+            data, 1 if rough is None else rough.mean(3, keepdims=True), frame
+        )
+        images = data * deviations
     alike = None
     if len(data) > 1:
         first = kind(data[..., :1], np.arange(1), None, basis, deviations)

@@ -9,7 +9,7 @@ import numpy as np
 
 from napari_lowrank._progress import report
 from napari_lowrank._threads import reported_map, single_threaded_blas
-from napari_lowrank._typing import Array, Mask
+from napari_lowrank._typing import Array
 from napari_lowrank.bands.basis import Basis, column_variances
 from napari_lowrank.bands.block import Block
 from napari_lowrank.matrix.active_sets import bulk_edge
@@ -33,6 +33,9 @@ _GAP_RANKS = (1, 2, 4, 8, 16, 32, 32)  # rising, as a high rank at once would fi
 _LEAST_WHOLE = 0.8  # of the pixels; with fewer free of gaps, the rest are filled and not dropped
 _SMALL_GRAM = 512  # bands; not tuned: up to here their Gram matrix costs little with any pixels
 
+# A part of the cube: small blocks in working units, each with its pixel scale if there is one.
+Piece = Iterator[tuple[Block, Array | None]]
+
 
 @dataclass
 class _Sums:
@@ -45,7 +48,7 @@ class _Sums:
     variance: Array
     total: Array
     weighted: int
-    counted: int
+    counted: float
 
     def __add__(self, other: "_Sums") -> "_Sums":
         (first, *ours), (second, *theirs) = vars(self).values(), vars(other).values()
@@ -104,33 +107,38 @@ def _without_spikes(block: Block, ceiling: Array) -> Block:
     return Block(values, valid & ~spiked) if spiked.any() else block
 
 
-def _sums(values: Array, valid: Mask | None, basis: Basis, fill_gaps: bool) -> _Sums:
-    """Sum over (band, ...) values. Pixels with gaps are filled from the basis, or left out."""
-    noise, bands = basis.noise, len(values)
+def _sums(block: Block, basis: Basis, *, fill_gaps: bool, scale: Array | None = None) -> _Sums:
+    """Sum over a block's pixels. Those with gaps are filled from the basis, or left out."""
+    values, valid, noise, bands = block.values, block.valid, basis.noise, len(block.values)
+    evening = np.ones(values[0].size, basis.dtype)  # what makes each pixel's noise the model's
+    if scale is not None:
+        evening /= np.broadcast_to(scale, values.shape[1:]).ravel()
     with np.errstate(invalid="ignore", over="ignore"):
         columns = basis.centred(values)
     gaps = None
     if valid is not None:
         valid = valid.reshape(bands, -1)
         used = valid.sum(axis=0) >= (max(bands // 4, 1) if fill_gaps else bands)
-        columns, valid = columns[:, used], valid[:, used]
+        columns, valid, evening = columns[:, used], valid[:, used], evening[used]
         if not valid.all():
             gaps = ~valid
             columns = np.where(valid, columns, basis.predicted(columns, valid))
-    counted = weighted = columns.shape[1]
+    pixels = weighted = columns.shape[1]
+    counted = float(pixels)
     if noise._signal_dependent:
         total = columns.sum(axis=1, dtype=float)
         levels = column_variances(columns, noise, basis.row_scale)
         gains = np.divide(1, levels, out=np.zeros_like(levels), where=levels > 0)
         variance = (noise._variance_estimate(columns) @ gains).astype(float)
-        columns, weighted = columns * np.sqrt(gains), np.count_nonzero(gains)
+        columns, weighted = columns * (np.sqrt(gains) * evening), np.count_nonzero(gains)
     else:
-        total = (columns @ np.ones(counted, columns.dtype)).astype(float)
-        variance = basis.row_scale**2 * counted
-    if bands > max(counted, _SMALL_GRAM):
+        total, counted = (columns @ evening**2).astype(float), float(evening @ evening)
+        variance = basis.row_scale**2 * pixels
+        columns = columns if scale is None else columns * evening
+    if bands > max(pixels, _SMALL_GRAM):
         if gaps is not None:  # filled entries lack their share of noise
             draws = np.random.default_rng(0).standard_normal(gaps.shape)
-            columns = columns + gaps * draws * np.sqrt(variance / counted)[:, None]
+            columns = columns + gaps * draws * np.sqrt(variance / pixels)[:, None]
         return _Sums(columns.astype(float), variance, total, weighted, counted)
     gram = (columns @ columns.T).astype(float)
     if gaps is not None:  # filled entries lack their share of noise
@@ -192,11 +200,11 @@ def _gap_filler(sample: Array, basis: Basis) -> Basis:
     sample = _thinned(sample, max(8 * len(sample), 2048))
     valid = np.isfinite(sample)
     means = np.where(valid, sample, 0).sum(axis=1) / np.maximum(valid.sum(axis=1), 1)
-    sums = _sums(np.where(valid, sample, means[:, None]), None, basis, False)
+    sums = _sums(Block(np.where(valid, sample, means[:, None]), None), basis, fill_gaps=False)
     for rank in _GAP_RANKS:
         basis = _decompose(sums, basis, Method())
         basis = basis.shrunk(Method(active_set=max(min(rank, len(basis.kept)), 1)))
-        sums = _sums(sample, valid, basis, True)
+        sums = _sums(Block(sample, valid), basis, fill_gaps=True)
     return basis
 
 
@@ -207,7 +215,7 @@ def from_singular_values(noise: NoiseModel, method: Method) -> bool:
 
 def fit_basis(
     sample: Array,
-    pieces: Sequence[Callable[[], Iterator[Block]]],
+    pieces: Sequence[Callable[[], Piece]],
     noise: NoiseModel,
     method: Method,
 ) -> Basis:
@@ -218,7 +226,7 @@ def fit_basis(
     sample : (band, pixel) array
         In working units, NaN where not valid.
     pieces : sequence of callables
-        Each reads a part of the cube, as small blocks in working units.
+        Each reads a part of the cube.
     noise : NoiseModel
     method : Method
     """
@@ -236,9 +244,11 @@ def fit_basis(
             report(0, "Minimising the risk")
             return _fit_entries(_thinned(sample, _MOST_COLUMNS), basis, method)
 
-        def add_up(piece: Callable[[], Iterator[Block]]) -> _Sums:
-            blocks = (_without_spikes(block, ceiling) for block in piece())
-            parts = (_sums(block.values, block.valid, basis, fill_gaps) for block in blocks)
+        def add_up(piece: Callable[[], Piece]) -> _Sums:
+            parts = (
+                _sums(_without_spikes(block, ceiling), basis, fill_gaps=fill_gaps, scale=scale)
+                for block, scale in piece()
+            )
             return sum(parts, next(parts))
 
         total = reduce(add, reported_map(add_up, pieces, "Finding the spectral basis"))

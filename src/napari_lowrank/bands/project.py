@@ -40,8 +40,10 @@ class Projection:
         In working units.
     """
 
-    def __init__(self, block: Block, basis: Basis, weights: Array) -> None:
-        self._block, self._basis = block, basis
+    def __init__(
+        self, block: Block, basis: Basis, weights: Array, scale: Array | None = None
+    ) -> None:
+        self._block, self._basis, self._noise = block, basis, basis.noise._with_scale(scale)
         self._synthesis = basis.synthesis(weights)
         self._multiplicative = transform_for(basis.noise).multiplicative and len(weights) > 0
         self.images = np.empty((*block.values.shape[1:], len(basis.kept)), basis.dtype)
@@ -97,7 +99,7 @@ class Projection:
         return None if self._multiplicative else peaks
 
     def _scan(self) -> list[Peak]:
-        block, noise = self._block, self._basis.noise
+        block, noise = self._block, self._noise
         estimate = self._steadied() if self._multiplicative else self.estimate
         return scan(block.values, estimate, block.valid, noise)
 
@@ -151,7 +153,9 @@ class Projection:
                 variance[0][strip].flat = column_variances(columns, basis.noise, basis.row_scale)
             noisy = noisy if valid is None else np.where(valid[..., None], noisy, self.images)
             pair = (np.moveaxis(images, 3, 0) for images in (noisy, self.images))
-            refit_heights(next(pair), next(pair), variance, basis.noise._correlation)
+            refit_heights(
+                next(pair), next(pair), self._noise._scaled(variance), basis.noise._correlation
+            )
 
         def rebuild(strip: Window) -> None:
             spectra = self._spectra(self.images[strip].reshape(-1, len(basis.kept)).T)

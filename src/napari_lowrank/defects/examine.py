@@ -60,7 +60,7 @@ class _Examination:
         self.units, self.kinds = units, np.zeros(values.shape, np.uint8)
         self.kinds[stuck.dead_lines(values)] = DEAD
         areas = stuck.blank(alive := np.where(self.kinds, np.nan, values), units.counts)
-        self.kinds[stuck.impulses(alive, areas)] = IMPULSE
+        self.kinds[stuck.impulses(units.unclipped(alive), areas)] = IMPULSE
         self.values = units.to(values).astype(np.float32)
         self.values[(self.kinds > 0) | areas] = np.nan
         self.areas = areas

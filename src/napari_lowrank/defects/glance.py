@@ -49,7 +49,10 @@ def suspect(values: Array, units: Units) -> bool:
         return examine(values, units).serious
     values = np.ascontiguousarray(values)  # Each pass over a window of a large cube is slow.
     repeats = values[sorted({layer for layer, _, _ in stuck.repeated_values(values, 1024)})]
-    if len(repeats) and stuck.impulses(repeats, stuck.blank(repeats, units.counts)).any():
+    if (
+        len(repeats)
+        and stuck.impulses(units.unclipped(repeats), stuck.blank(repeats, units.counts)).any()
+    ):
         return True
     # Among few distinct values a dead line takes long to find, and it shows as a stripe too.
     if np.mean(values[:, 1::16] == values[:, :-1:16]) < 0.05 and stuck.dead_lines(values).any():

@@ -121,6 +121,10 @@ class Units:
                 return np.log(np.where((working > 0) & (working < np.inf), working, np.nan))
             return (working - self.zero) / self.unit
 
+    def unclipped(self, values: Array) -> Array:
+        """Return the input on a scale where speckle that a floor cut off is near the rest."""
+        return self.to(values) if getattr(self.noise, "floor", None) else values
+
     def back(self, values: Array) -> Array:
         """Convert to the input's units."""
         working = np.exp(values) if self.speckle else values * self.unit + self.zero

@@ -58,15 +58,19 @@ def _channel_fit(
     for i, ((plane, window), values) in enumerate(zip(windows, sample.values, strict=False)):
         with nth_portion(i, len(windows)):
             index = axes.index(plane, shifted(part, [whole.start for whole in window]))
-            estimates.append(axes.cube(np.ma.getdata(denoised(index))))
+            estimate = axes.cube(np.ma.getdata(denoised(index)))
         valid = Block(values := values[:, *part], None).working(noise).valid
         live = np.isin(np.arange(len(values)), denoiser.plan(plane).live)[:, None, None, None]
         if valid is not None or not live.all():
             values = np.where(live if valid is None else live & valid, values, np.nan)
+        if (scale := noise._for_window(index[axes.y], index[axes.x])._scale) is not None:
+            # Judge the data as it would be with even noise.
+            values = estimate + (values - estimate) / np.asarray(scale)
         noisy.append(values)
+        estimates.append(estimate)
     pair = (flattened(np.stack(a) if len(a) > 1 else a[0][None]) for a in (noisy, estimates))
     with single_threaded_blas():
-        return check_fit(next(pair), next(pair), noise)
+        return check_fit(next(pair), next(pair), noise._even)
 
 
 def losses_in(block: Block, denoised: Array, noise: NoiseModel, values: int) -> list[Peak]:
@@ -83,7 +87,7 @@ def all_losses(scene: Scene, noises: Sequence[NoiseModel], image: Any) -> list[P
 
     def scan_tile(plane: Plane, window: Window) -> None:
         denoised = axes.cube(np.ma.getdata(computed(image[axes.index(plane, window)])))
-        noise = noises[axes.channel_of(plane)]
+        noise = noises[axes.channel_of(plane)]._for_window(*window[1:])
         for loss in losses_in(scene.read(plane, window), denoised, noise, prod(scene.shape)):
             box = shifted(loss.box[1:], [part.start for part in window])
             losses.append(replace(loss, box=axes.index(plane, box, loss.box[0])))

@@ -28,6 +28,7 @@ from napari_lowrank.rare.boxes import Peak
 # Pixels: half a search window and a patch, or for bands alone the reach of a small feature.
 _HALOS = {"bands": (0, 8, 8), "bands+patches": (0, 24, 24), "patches": (0, 48, 48)}
 _STACK_HALO = (4, 12, 12)
+EQUAL_WEIGHT = 0.4  # in a blend: a route that earns this much is as good as the winner
 _TILE_COPIES = 30  # of one band, in float32, that a patch pass holds at its peak
 _LARGEST_SIDE = 2**14  # of the matrix that is decomposed, which then takes 2 GiB for each copy
 
@@ -79,7 +80,8 @@ class Denoiser:
         One for each channel.
     options : Options
     rivals : sequence of (float, Denoiser)
-        Other routes, and how far the best effort moves towards each in turn.
+        Other routes, and how far the result moves towards each in turn. Balanced effort takes
+        only those that are as good as this one, and fast effort none.
     samples : dict
         Those of the channels that have been read already.
     doubts : sequence of str
@@ -118,9 +120,9 @@ class Denoiser:
     @cached_property
     def blend(self) -> list[tuple[float, "Denoiser"]]:
         """The other routes that go into the result."""
-        if self.options.effort != "best" or self.options.names_its_route:
-            return []
-        return [(weight, rival.with_options(self.options)) for weight, rival in self.rivals]
+        least = {"best": 0, "balanced": EQUAL_WEIGHT, "fast": 1}[self.options.effort]
+        rivals = () if self.options.names_its_route else self.rivals
+        return [(w, rival.with_options(self.options)) for w, rival in rivals if w >= least]
 
     @property
     def memory_needed(self) -> int:
@@ -168,6 +170,16 @@ class Denoiser:
                 continue
             if kept := plan.with_options(options, denoiser.unfolding == "bands+patches"):
                 denoiser._plans[plane] = kept
+        return denoiser
+
+    def on(self, part: Scene) -> "Denoiser":
+        """Return the denoiser for the same image under a narrower mask, with the same plans."""
+        rivals = [(weight, rival.on(part)) for weight, rival in self.blend]
+        scene = part.with_axes(self.axes)
+        denoiser = Denoiser(scene, self.noises, self.options, rivals, doubts=self.doubts)
+        denoiser.by_channel = [own.on(part) for own in self.by_channel]
+        self._plan_all(self.scene.planes)
+        denoiser._plans = self._plans
         return denoiser
 
     def channel_sample(self, channel: int) -> Sample:

@@ -1,26 +1,28 @@
 """What is fixed once for a whole plane, and then applied to each tile of it alike."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
 
 import numpy as np
+from scipy import ndimage
 
 from napari_lowrank._options import Options
 from napari_lowrank._progress import nth_portion, portion, report
 from napari_lowrank._typing import Array, Window
 from napari_lowrank.bands.basis import Basis
 from napari_lowrank.bands.block import Block
-from napari_lowrank.bands.fit import fit_basis, from_singular_values
+from napari_lowrank.bands.fit import Piece, fit_basis, from_singular_values
 from napari_lowrank.bands.project import Projection
 from napari_lowrank.defects.fill import fill_gaps
 from napari_lowrank.image.sampling import Sample, flattened, pieces_to_decompose
 from napari_lowrank.image.scene import Plane, Scene
 from napari_lowrank.noise.absent import bands_without_noise
-from napari_lowrank.noise.models import NoiseModel
+from napari_lowrank.noise.models import Gamma, NoiseModel
 from napari_lowrank.patches.recipe import Recipe
+from napari_lowrank.patches.tuning import SMALLEST_SIDE
 from napari_lowrank.rare.boxes import Peak
 from napari_lowrank.rare.heights import refit_heights
 from napari_lowrank.rare.keep import Spread, keep_rare
@@ -61,6 +63,28 @@ class Plan(ABC):
     def _estimate(self, block: Block, origin: tuple[int, ...]) -> tuple[Array, list[Peak] | None]:
         """Denoise the live bands in working units. Also return the residual's peaks, if known."""
 
+    def _estimate_on_grids(
+        self, block: Block, origin: tuple[int, ...]
+    ) -> tuple[Array, list[Peak] | None]:
+        """Like `_estimate`, but on interleaved coarser grids where the pixels are very fine."""
+        down, right = steps = _grid_steps(self.noise, block.values.shape[2:])
+        if max(steps) == 1:
+            return self._estimate(block, origin)
+        coarse, estimate = replace(self, noise=_on_grid(self.noise, steps)), block.values.copy()
+        for i, (top, left) in enumerate(np.ndindex(*steps)):
+            grid = np.s_[:, top::down, left::right]
+            start = origin[0], (origin[1] + top) // down, (origin[2] + left) // right
+            if block.valid is None or block.valid[:, *grid].any():
+                with nth_portion(i, down * right):
+                    estimate[:, *grid] = coarse._estimate(block.part(grid), start)[0]
+        # The grids err in different ways, which a mean over one cell of them takes out.
+        known = np.ones((1, 1, *estimate.shape[2:]), bool) if block.valid is None else block.valid
+        sums, cover = np.where(known, estimate, 0), known.astype(estimate.dtype)
+        for axis, step in enumerate(steps, 2):
+            cell = np.convolve(np.ones(step), np.ones(2 - step % 2))
+            sums, cover = (ndimage.correlate1d(a, cell, axis) for a in (sums, cover))
+        return sums / np.maximum(cover, 1), None
+
     @property
     def _rank(self) -> int | None:
         """How many components predict a band from the others, if any do."""
@@ -81,9 +105,13 @@ class Plan(ABC):
         alive = working.bands(self.live)
         if not len(self.live) or (alive.valid is not None and not alive.valid.any()):
             return Estimate(block.values, [])
-        noise = self.noise._for_bands(self.live)
+        rows, columns = (
+            slice(at, at + n) for at, n in zip(origin[1:], block.values.shape[2:], strict=True)
+        )
+        placed = replace(self, noise=self.noise._for_window(rows, columns))
+        noise = placed.noise._for_bands(self.live)
         with portion(0, 0.9):
-            estimate, peaks = self._estimate(alive, origin)
+            estimate, peaks = placed._estimate_on_grids(alive, origin)
         with portion(0.9, 1):
             if self.options.keeps_rare:
                 peaks = keep_rare(alive.values, estimate, alive.valid, noise, peaks, self._spread)
@@ -167,14 +195,16 @@ class BandPlan(Plan):
             weights = np.ones_like(weights)  # the patch groups do the shrinking
         with portion(0, 0.1 if patches else 1):
             with portion(0, 0.5):
-                projection = Projection(block, basis, weights)
+                projection = Projection(block, basis, weights, self.noise._scale)
             with portion(0.5, 1):
                 peaks = projection.set_aside_rare() if self.options.keeps_rare else None
         if not patches:
             return projection.estimate, peaks
         from napari_lowrank.bands.eigenimages import denoise_eigenimages
+        from napari_lowrank.patches.descent import Frame
 
-        images = partial(denoise_eigenimages, basis=basis, options=self.options, origin=origin)
+        frame = Frame(origin, None, basis.noise._correlation, self.noise._scale)
+        images = partial(denoise_eigenimages, basis=basis, options=self.options, frame=frame)
         with portion(0.1, 1):
             projection.refine(images, refit=self.options.refits_heights)
         return projection.estimate, None
@@ -187,6 +217,22 @@ class BandPlan(Plan):
                 return None
             basis = basis.shrunk(options.method)
         return replace(self, options=options, basis=basis, patches=patches)
+
+
+def _grid_steps(noise: NoiseModel, shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Return every how many rows and columns are denoised together.
+
+    Only speckle says how fine the scene's detail is: it has the resolution's own grain.
+    """
+    steps = noise._correlation.steps if isinstance(noise, Gamma) else (1, 1)
+    return tuple(np.clip(np.floor_divide(shape, SMALLEST_SIDE), 1, steps).tolist())
+
+
+def _on_grid(noise: NoiseModel, steps: tuple[int, ...]) -> NoiseModel:
+    """Return the noise of every few rows and columns."""
+    if max(steps) == 1:
+        return noise
+    return replace(noise, correlation=tuple(np.power(noise._correlation, np.square(steps))))
 
 
 def _varies(values: Array) -> bool:
@@ -228,25 +274,30 @@ def make_plan(
     live, twins = live_bands(values)
     if len(live) < len(values):
         values = values[live]
+    steps = _grid_steps(noise, scene.extent[1:])
     common = (noise, options, live, twins, mark_threshold(prod(scene.shape)))
     if len(live) and (unfolding == "bands" or (unfolding == "bands+patches" and len(live) > 1)):
 
-        def piece(window: Window) -> Iterator[Block]:
+        def piece(window: Window) -> Piece:
             block = scene.read(plane, window).working(noise).bands(live)
-            return map(block.part, block.strips())
+            scale = noise._for_window(*window[1:])._scale
+            return (
+                (block.part(s), None if scale is None else scale[s[1:]]) for s in block.strips()
+            )
 
-        pieces: list[Callable[[], Iterator[Block]]]
+        pieces: list[Callable[[], Piece]]
         pieces = [partial(piece, window) for window in pieces_to_decompose(scene, sample)]
         columns = values.reshape(len(live), -1)
-        basis = fit_basis(columns, pieces, noise._for_bands(live), options.method)
+        basis = fit_basis(columns, pieces, noise._even._for_bands(live), options.method)
+        basis = replace(basis, noise=_on_grid(basis.noise, steps))
         return BandPlan(*common, basis, unfolding == "bands+patches")
 
     report(0, "Loading the patch kernels (compiled on first use)")
     from napari_lowrank.patches.spectrum import recipe_for
 
     recipes = []
-    for i, blocks in enumerate(values):
-        own = noise._for_bands(live[i : i + 1])
+    for i, blocks in enumerate(values[..., :: steps[0], :: steps[1]]):
+        own = _on_grid(noise._even._for_bands(live[i : i + 1]), steps)
         stacks = blocks.reshape(-1, sample.values.shape[2], *blocks.shape[1:])
         recipes.append(recipe_for(stacks, scene.extent[0], own, options))
     return PatchPlan(*common, tuple(recipes))

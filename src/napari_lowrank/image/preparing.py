@@ -13,7 +13,7 @@ from napari_lowrank.image.axes import FEW_CHANNELS, MOST_BANDS, Axes
 from napari_lowrank.image.band_axis import likelier_band_axis
 from napari_lowrank.image.denoiser import Denoiser, resolve_unfolding
 from napari_lowrank.image.plans import by_band, live_bands
-from napari_lowrank.image.repairs import without_defects
+from napari_lowrank.image.repairs import Mended, without_defects
 from napari_lowrank.image.routes import MANY_BANDS, contest, plainly_bands
 from napari_lowrank.image.scene import Scene
 from napari_lowrank.image.survey import Measured, Survey, surveyed
@@ -55,7 +55,7 @@ def _mended(survey: Survey, now: Measured) -> tuple[Survey, Measured] | None:
 def measure_noise(image: Any, noise: NoiseModel | str, options: Options, mask: Any) -> NoiseModel:
     """Find the noise for its own sake, with every doubt about it."""
     scene = Scene(image, options, mask)
-    survey = Survey(scene, noise, options, True)
+    survey = Survey(scene, noise, options, report_all_doubts=True)
     now = surveyed(survey, scene, options)
     if _suggested_band_axis(now, plainly=True) is None and (mended := _mended(survey, now)):
         now = mended[1]
@@ -84,6 +84,8 @@ def _routes(survey: Survey, now: Measured, axis: int, roles: str) -> list[Axes]:
         values = by_band(now.denoiser.channel_sample(0), now.noises[0])
         if len(live_bands(values)[0]) < length:
             roles = roles.replace("z", "").replace("n", "")  # Some are dead, or repeated.
+        elif length >= MANY_BANDS and now.noises[0]._is_spectrum:
+            return [axes]
         elif not own_noise and length < MANY_BANDS:
             from napari_lowrank.patches.spectrum import slices_alike
 
@@ -154,14 +156,20 @@ def _settled(survey: Survey, first: Measured) -> tuple[Measured, Denoiser]:
 
 
 @pooled()
-def prepare(image: Any, noise: NoiseModel | str, options: Options, mask: Any = None) -> Denoiser:
-    """Measure the noise, settle the axes, and return the denoiser, ready to run."""
+def prepare(
+    image: Any, noise: NoiseModel | str, options: Options, mask: Any = None, region: Any = None
+) -> Denoiser:
+    """Measure the noise, settle the axes, and return the denoiser, ready to run.
+
+    A `region` is a mask within `mask`. Only that is denoised, with what the whole image showed.
+    """
     reuse_freed_memory()
     scene = Scene(image, options, mask)
     if min(scene.extent[1:]) < SMALLEST_SIDE and options.unfolding == "auto":
         # With no room for patches, only bands are left.
         scene = Scene(image, replace(options, unfolding="bands"), mask)
     resolve_unfolding(scene, options)
+    scene.order_free &= region is None  # It was drawn on y and x as they are.
     survey = Survey(scene, noise, options)
     with portion(0, 0.3):
         now, denoiser = surveyed(survey, scene, options), None
@@ -176,7 +184,13 @@ def prepare(image: Any, noise: NoiseModel | str, options: Options, mask: Any = N
             now, denoiser = _settled(survey, now)
     for doubt in now.doubts:
         warn(doubt)
-    return denoiser
+    if region is None:
+        return denoiser
+    part = Scene(image, options, region).with_axes(now.scene.axes)
+    with portion(1, 1):
+        if isinstance(now.scene, Mended):
+            part = without_defects(part, now.noises, {}, repair=options.repair) or part
+        return denoiser.on(part)
 
 
 def as_cube(denoiser: Denoiser) -> Denoiser:

@@ -136,7 +136,9 @@ class _Inspection:
         ]
         typical = [quantile(thinned(s.values.reshape(1, -1))).item() for s in self.samples]
         channels = {plane: scene.axes.channel_of(plane) for plane in scene.planes}
-        self.menders = {plane: _Mender(noises[c], typical[c]) for plane, c in channels.items()}
+        self.menders = {
+            plane: _Mender(noises[c]._even, typical[c]) for plane, c in channels.items()
+        }
         depth = 1 if scene.bands >= MANY_LAYERS else scene.extent[0]
         self.shape = tile_shape(scene.bands if depth > 1 else _COPIES * scene.bands, depth)
         self.tiles = tiles(tuple(slice(0, n) for n in scene.extent), self.shape, _HALO)

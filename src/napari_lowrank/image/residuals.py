@@ -6,6 +6,7 @@ import numpy as np
 
 from napari_lowrank._typing import Array
 from napari_lowrank.image import checking
+from napari_lowrank.image.axes import Axes
 from napari_lowrank.image.scene import Layout
 from napari_lowrank.noise.check import standardized_residual
 from napari_lowrank.noise.models import NoiseModel
@@ -20,19 +21,29 @@ def difference(raw: Array, denoised: Array, layout: Layout) -> Array:
         return (layout.floats(raw) - denoised).astype(layout.dtype, copy=False)
 
 
+def _chunk_noise(noises: list[NoiseModel], axes: Axes, block_info: Any) -> NoiseModel:
+    """Return the model of the chunk that dask's `block_info` describes."""
+    spans = [slice(*ends) for ends in block_info[0]["array-location"]]
+    noise = noises[axes.channel_of([spans[axis].start for axis in axes.batch])]
+    return noise._for_window(spans[axes.y], spans[axes.x])
+
+
 def standardized(
-    raw: Array, denoised: Array, layout: Layout, noises: list[NoiseModel], block_id: Any = None
+    raw: Array, denoised: Array, layout: Layout, noises: list[NoiseModel], block_info: Any = None
 ) -> Array:
     """Return the residual as even noise."""
     out, axes = np.empty(raw.shape, layout.dtype), layout.axes
     step = max(_PIECE_VALUES * raw.shape[axes.y] // raw.size, 1)
     for place in np.ndindex(*(raw.shape[axis] for axis in axes.batch)):
-        noise = noises[axes.channel_of([block_id[a] for a in axes.batch] if block_id else place)]
+        noise = (
+            _chunk_noise(noises, axes, block_info) if block_info else noises[axes.channel_of(place)]
+        )
         for top in range(0, raw.shape[axes.y], step):
             index = axes.index(place, (slice(None), slice(top, top + step), slice(None)))
             noisy = layout.block(raw[index], None).with_nans()
             estimate = axes.cube(np.ma.getdata(denoised[index]))
-            axes.cube(out[index])[...] = standardized_residual(noisy, estimate, noise)
+            own = noise._for_window(index[axes.y], index[axes.x])
+            axes.cube(out[index])[...] = standardized_residual(noisy, estimate, own)
     return out
 
 
@@ -50,11 +61,11 @@ def loss_marks(
     layout: Layout,
     noises: list[NoiseModel],
     values: int,
-    block_id: Any,
+    block_info: Any,
 ) -> Array:
     """Scan one chunk of a lazy result, and return its losses in sigmas."""
     axes = layout.axes
-    noise = noises[axes.channel_of([block_id[axis] for axis in axes.batch])]
+    noise = _chunk_noise(noises, axes, block_info)
     estimate = axes.cube(np.ma.getdata(denoised))
     losses = checking.losses_in(layout.block(raw, None), estimate, noise, values)
     marks = np.empty(raw.shape, layout.dtype)

@@ -19,7 +19,7 @@ from napari_lowrank._typing import Array, Window
 from napari_lowrank._windows import middle, shifted
 from napari_lowrank.bands.project import Projection
 from napari_lowrank.image.axes import Axes
-from napari_lowrank.image.denoiser import Denoiser
+from napari_lowrank.image.denoiser import EQUAL_WEIGHT, Denoiser
 from napari_lowrank.image.plans import BandPlan
 from napari_lowrank.image.sampling import scattered
 from napari_lowrank.image.scene import Scene, computed
@@ -37,6 +37,8 @@ _SCALE_SIDE = 11  # pixels: so wide that the scale does not follow any one value
 _CANDIDATES = 3  # crops that are read for each one used: in a small stack, all of it
 _ACTIVITY_SIDE = 4  # pixels: in sums over such squares, a change stands out from the noise
 _SLIGHT, _DECISIVE = 0.5, 2.5  # standard errors
+# The trial's fast effort costs patches along z about 0.25 dB, and bands next to nothing.
+_HANDICAP = 1.0  # standard errors, which is about that much
 # Trials are added while routes are level: a few, or more up to this share of a large scene.
 _FEWEST_TRIALS, _MOST_TRIALS, _SHARE_OF_SCENE = 4, 12, 0.1
 _LEAST_WEIGHT = 0.1  # in a blend: less gains under 0.05 dB, and takes as long as any other route
@@ -87,7 +89,8 @@ def plainly_bands(denoiser: Denoiser, channel: int) -> bool:
     block, basis = scene.read(plane, window).working(plan.noise).bands(plan.live), plan.basis
     with portion(1, 1):
         estimate = Projection(block, basis, np.ones(len(basis.kept))).estimate
-    score, _ = scores(block.values, estimate, block.valid, basis.noise)
+    scale = plan.noise._for_window(*window[1:])._scale
+    score, _ = scores(block.values, estimate, block.valid, basis.noise._with_scale(scale))
     along_y = np.vdot(score[:, :, 1:], score[:, :, :-1]) / (np.vdot(score, score) or 1)
     missed = max(along_y - plan.noise._correlation[0], 0)
     return bool(_AFTER_PATCHES * len(basis.kept) / len(plan.live) + missed < _STACK_ERROR)
@@ -158,10 +161,14 @@ class _Mosaic:
             layout = replace(scene.layout, axes=Axes("bzyx", 0, 1))
             parts.append(layout.block(self._cube(raw), mask))
         bands = np.arange(scene.bands)[slice(None) if band is None else crops[0][band]]
-        self._noise = denoiser.noises[channel]._for_bands(bands)
-        values = [part.working(self._noise).with_nans() for part in parts]
-        values = sorted(values, key=_activity, reverse=True)[:room]
-        self._values = np.concatenate(values, axis=3 if self._along == x else 2)
+        noise = denoiser.noises[channel]._for_bands(bands)
+        values = [part.working(noise).with_nans() for part in parts]
+        used = sorted(range(len(values)), key=lambda i: -_activity(values[i]))[:room]
+        side_by_side = partial(np.concatenate, axis=-1 if self._along == x else -2)
+        self._values, self._noise = side_by_side([values[i] for i in used]), noise._even
+        if noise._scale is not None and all((r.y, r.x) == (y, x) for r in routes):
+            scales = [noise._scale[crops[i][y], crops[i][x]] for i in used]
+            self._noise = noise._with_scale(side_by_side(scales))
 
     def _cube(self, values: Array) -> Array:
         """Return values with the scene's axes as (band, everything else, y, x)."""
@@ -199,6 +206,7 @@ class _Mosaic:
         """Return a route's estimate less the unseen copy, over a scale that all routes share."""
         band = self._axes.band
         noise = self._noise if band is None else self._noise._for_bands(np.r_[index[band]])
+        noise = noise._for_window(index[self._axes.y], index[self._axes.x])
         estimate = noise._estimate_to_working(self._cube(denoisers(route).estimate(index)))
         # Speckle is judged by its relative error, and other noise nearly by its absolute one.
         variance = np.nan_to_num(
@@ -261,6 +269,12 @@ def contest(
         running = [route for route in running if _lead(errors[leader], errors[route]) < _DECISIVE]
         if len(running) == 1:
             break
+    deep = next((r for r in running if r.depth == routes[0].band is not None), None)
+    level = deep and routes[0] in running and _lead(errors[routes[0]], errors[deep]) < _HANDICAP
+    # A bright target in speckle would show on the dates beside its own.
+    if deep and level and deep not in unlikely and denoiser.noises[channel].family != "gamma":
+        # Where the trial cannot part the two, their errors differ, and a blend beats both.
+        return Standing(deep, [(EQUAL_WEIGHT, routes[0])])
     margin = _DECISIVE if leader in unlikely else _SLIGHT
     if routes[0] in running and _lead(errors[leader], errors[routes[0]]) <= margin:
         leader = routes[0]

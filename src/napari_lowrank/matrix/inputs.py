@@ -40,6 +40,9 @@ def as_matrix(matrix: ArrayLike, noise: NoiseModel) -> tuple[Array, NoiseModel, 
             "denoise_matrix takes the rows' noise to be independent, and ignores band_correlation."
         )
         warn(Advice(f"{text} Use denoise for a cube.", "band_correlation"))
+    if noise._scale is not None:
+        warn("denoise_matrix knows no pixels, and ignores pixel_scale. Use denoise for a cube.")
+        noise = noise._even
     dtype = np.float64 if values.dtype.kind == "f" and values.dtype.itemsize >= 8 else np.float32
     values = values.astype(np.float64, copy=False)
     return np.square(values) if kind == "c" else values, noise, dtype

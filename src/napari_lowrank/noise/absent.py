@@ -8,6 +8,7 @@ from napari_lowrank.noise.correlation import Correlation
 # An area is constant if it holds a square of this many independent values a side, or a run of as
 # many in all. Even noise that is clipped half the time gives that once in 30 million places.
 _SIDE = 5
+_MOST_SPECKS = 0.25  # of the pixels beside a border: only those at the data's corners are such
 _MOST_CONSTANTS = 3  # a border, and perhaps a fill value and saturation
 _LINES = 16  # of a band along each axis, which are enough to see its noise
 _SMOOTH = 0.003  # a band's roughness over a noisy one's: about 30 times what float32 rounds off
@@ -53,9 +54,13 @@ def constant_areas(data: Array, correlation: Correlation) -> Mask | None:
         places = np.nonzero(seeds)
         constant = data[:, *(np.s_[p[len(p) // 2] : p[len(p) // 2] + 1] for p in places)]
         same = (data == constant).all(axis=0)
-        found |= ndimage.binary_propagation(
-            _seeds(np.where(same, 0, np.nan), correlation), beside, same
-        )
+        starts = _seeds(np.where(same, 0, np.nan), correlation)
+        area = ndimage.binary_propagation(starts, beside, same)
+        # A border ends at solid data. Darkness with few counts ends at scattered specks.
+        rim = ndimage.binary_dilation(area, beside) & ~area
+        around = ndimage.uniform_filter(same.astype(np.float32), _SIDE, axes=(-2, -1))
+        if np.sum(around[rim] > 0.5) <= _MOST_SPECKS * rim.sum():
+            found |= area
         seeds &= ~same
     return found if found.any() else None
 

@@ -9,6 +9,9 @@ from napari_lowrank._typing import Array
 
 _REACH = 12  # lags: beyond it, even a correlation of 0.95 between neighbours has faded
 _FADED = 0.01
+# From the first correlation on, a patch holds too few independent values. At the second, patches
+# do best on fields under speckle.
+_FINE_GRID, _WORKABLE = 0.86, 0.5
 # Linear interpolation leaves a pixel that falls on the old grid 1.5 times the mean variance, for
 # each axis. It gives a correlation of 0.25, so a much slighter one has another cause.
 _RESAMPLED, SLIGHT = 1.5, 0.15
@@ -82,6 +85,13 @@ class Correlation(tuple[float, float]):
         """Return the correlation of 2 x 2 means. Their variance is ``inflation(2, 2) / 4``."""
         y, x = (float(m[:2, 2:].sum() / m[:2, :2].sum()) for m in (along(c, 4) for c in self))
         return Correlation((y, x), self.lags)
+
+    @property
+    def steps(self) -> tuple[int, ...]:
+        """Every how many rows and columns hold all the detail, if the noise is this smooth."""
+        if max(self) < _FINE_GRID:
+            return 1, 1
+        return tuple(max(round((np.log(_WORKABLE) / np.log(c or 1e-9)) ** 0.5), 1) for c in self)
 
     def draw(self, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
         """Return (band, ..., y, x) Gaussian noise of variance 1 with this correlation."""

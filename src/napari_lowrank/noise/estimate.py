@@ -7,11 +7,11 @@ import numpy as np
 
 from napari_lowrank._threads import single_threaded_blas
 from napari_lowrank._typing import Array, Family
-from napari_lowrank._warnings import Advice, warn
+from napari_lowrank._warnings import Advice, held_back, warn
 from napari_lowrank.noise import fit_gamma, fit_gaussian, fit_poisson
 from napari_lowrank.noise.absent import bands_without_noise
 from napari_lowrank.noise.correlation import SLIGHT
-from napari_lowrank.noise.measure.correlated import without_repeats
+from napari_lowrank.noise.measure.correlated import resolution_steps, without_repeats
 from napari_lowrank.noise.measure.curve import PARAMETER_COST, misfit
 from napari_lowrank.noise.measure.flat_blocks import FEWEST_VALUES
 from napari_lowrank.noise.measure.measurements import Measurements
@@ -32,13 +32,18 @@ class Misfit(Advice):
 
 
 def fit_noise(
-    sample: Array, noise: str | NoiseModel, *, for_its_own_sake: bool = False
+    sample: Array,
+    noise: str | NoiseModel,
+    *,
+    report_all_doubts: bool = False,
+    one_detector: bool = False,
 ) -> NoiseModel:
     """Complete a noise model from the data, and check the data against it.
 
     `sample` holds floats of shape (blocks, bands, y, x) in the input's units, NaN where invalid.
     `noise` is "auto", a family's name, or a model whose missing fields are to be measured.
-    `for_its_own_sake` also warns of doubts that make no difference to denoising.
+    `report_all_doubts` also warns of doubts that make no difference to denoising. `one_detector`
+    says that the bands are slices or frames, which share one gain.
     """
     check_name(noise, get_args(Family))
     given = noise if isinstance(noise, NoiseModel) else None
@@ -49,8 +54,12 @@ def fit_noise(
     repeats = np.zeros(2)
     if given is None or given.correlation is None:
         sample, repeats = without_repeats(sample)
-    measurements = Measurements(sample, given, for_its_own_sake=for_its_own_sake)
-    if noise in ("auto", "gamma") or isinstance(noise, Gamma):
+        if _may_be_speckle(noise) and (speckle := _speckle_on_a_fine_grid(sample, noise)):
+            return speckle
+    measurements = Measurements(
+        sample, given, report_all_doubts=report_all_doubts, one_detector=one_detector
+    )
+    if _may_be_speckle(noise):
         fit_gamma.refuse_covariance(measurements)
     if given is not None:
         _validate(measurements, given)
@@ -62,12 +71,34 @@ def fit_noise(
         if noise == "auto":
             noise = _choose(measurements)
         if isinstance(noise, str):
-            speckle = noise == "gamma"
-            noise = fit_gamma.detect_form(measurements) if speckle else MODELS[noise]()
+            noise = fit_gamma.detect_form(measurements) if noise == "gamma" else MODELS[noise]()
             _validate(measurements, noise)
         if not noise._complete or (isinstance(noise, Gamma) and noise.correlation is None):
             noise = _FAMILIES[noise.family].estimate(measurements, noise)
         return _with_correlation(measurements, noise, given, repeats)
+
+
+def _may_be_speckle(noise: str | NoiseModel) -> bool:
+    return noise in ("auto", "gamma") or isinstance(noise, Gamma)
+
+
+def _speckle_on_a_fine_grid(sample: Array, noise: str | NoiseModel) -> Gamma | None:
+    """Measure speckle that is many pixels wide on every few pixels, and return it for them all."""
+    down, right = steps = resolution_steps(sample)
+    if max(steps) == 1:
+        return None
+    sample = sample[:, :, ::down, ::right]
+    with held_back() as doubts:
+        found = fit_noise(sample, noise)
+    if doubts or not isinstance(found, Gamma):
+        return None
+    # A smooth picture without noise looks much like this, but for the skew.
+    if noise == "auto" and not fit_gamma.has_dark_tail(
+        Measurements(sample), found.scale, errors=1.5
+    ):
+        return None
+    coarse = np.maximum(found._correlation, SLIGHT * (np.array(steps) > 1))
+    return replace(found, correlation=tuple((coarse ** (1 / np.square(steps))).round(3).tolist()))
 
 
 def _with_correlation(
@@ -82,7 +113,8 @@ def _with_correlation(
             found["correlation"] = tuple(both.round(2).tolist())
     if hasattr(noise, "band_correlation"):
         found["band_correlation"] = getattr(given, "band_correlation", None)
-        if found["band_correlation"] is None and noisy and len(measurements.band_lags):
+        unknown = found["band_correlation"] is None and noisy
+        if unknown and len(measurements.band_lags) and measurements.across_bands is not None:
             found["band_correlation"] = tuple(measurements.band_lags.tolist())
     unchanged = all(getattr(noise, name) == value for name, value in found.items())
     return noise if unchanged else replace(noise, **found)
@@ -101,11 +133,8 @@ def _choose(measurements: Measurements) -> str | NoiseModel:
         return exact
     if measurements.noise_free:
         return "gaussian"
-    backscatter = fit_gamma.resembles_backscatter(measurements)
-    if fit_gamma.is_db(measurements) or (backscatter and max(measurements.correlation) >= SLIGHT):
-        return Gamma(scale="db")
-    if (grey := fit_gamma.in_grey_levels(measurements)) is not None:
-        return grey
+    if fit_gamma.is_db(measurements) or fit_gamma.in_grey_levels(measurements):
+        return "gamma"
     fits = {name: fit for name, family in _FAMILIES.items() if (fit := family.law(measurements))}
     costs = {name: fit.cost + _HANDICAP[name] for name, fit in fits.items()}
     best, second = sorted(costs, key=costs.__getitem__)[:2]
@@ -116,7 +145,7 @@ def _choose(measurements: Measurements) -> str | NoiseModel:
         return "gamma"
     if best == "gaussian" and fit_poisson.is_evident(measurements, fits[best]):
         return "poisson"
-    if backscatter:
+    if fit_gamma.resembles_backscatter(measurements):
         text = "The values look like radar in dB, but do not clearly scatter like it."
         warn(Advice(f'{text} If they are, choose noise="gamma".', noise="gamma"))
     elif factor > _POOR_FIT:
@@ -133,7 +162,7 @@ def _choose(measurements: Measurements) -> str | NoiseModel:
         )
         warn(Advice(text, noise=second))
     elif (
-        measurements.for_its_own_sake
+        measurements.report_all_doubts
         and best == "gaussian"
         and fit_poisson.cannot_be_ruled_out(measurements, fits[best])
     ):

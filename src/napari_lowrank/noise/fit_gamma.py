@@ -18,11 +18,12 @@ from napari_lowrank.noise.measure.log_speckle import (
 from napari_lowrank.noise.measure.many_bands import MANY_BANDS
 from napari_lowrank.noise.measure.measurements import NEGLIGIBLE_SHARE, Measurements
 from napari_lowrank.noise.measure.subsets import choose, occupied, pick, spectra, windows
+from napari_lowrank.noise.models import Gaussian
 from napari_lowrank.noise.models.gamma import LARGEST_DB, Gamma, mostly_negative
 
 # Chosen on the scenes of benchmarks/noise_estimates.py and tests/noise.
-_USUAL_LOOKS = 40
-_MOST_LOOKS = 2000  # beyond this, speckle is never the better guess
+_USUAL_LOOKS, _MOST_LOOKS = 40, 2000
+_DILUTED_SKEW = 0.2  # of what its looks imply: texture and geocoding leave real radar 0.3 to 0.5
 _EVIDENT_MISFIT = 1.1  # speckle told by other marks must still follow its law this closely
 _LEAST_DB_SKEW = 0.6  # shares of the skewness that speckle in dB would have
 _MOST_DB_SKEW = 1.5
@@ -36,6 +37,7 @@ _MOST_LOOKS_ON_FLOOR = 20  # with more, the law is too like a camera's
 # A block that was cut at zero has this many changes between zero and not along its rows, this share
 # of zeros, and a value below this share of its mean. So must this share of all blocks be.
 _LEAST_CHANGES, _LEAST_CUT, _NEAR_ZERO, _LEAST_DARK = 8, 0.08, 0.2, 0.02
+_NOISIER_DARK = 2.0  # the variance in dB of the darkest levels over the usual, if there is a floor
 _LEAST_GREY = 0.04  # speckle's standard deviation, as a share of the range of grey levels
 _POWERS_DIFFER, _LEAST_COHERENCE = 0.1, 0.1  # a hundred looks still give about these
 _CLEARLY = 1.2  # the factor by which a second measurement must differ to be preferred
@@ -114,10 +116,14 @@ def _floor_that_cuts(measurements: Measurements) -> float | None:
 def _floor(measurements: Measurements) -> tuple[float, Fit] | None:
     """Fit the square law above a floor, if values reach zero and that explains them better."""
     curve, values = measurements.curve, measurements.values
-    if (values[0] > 0 and not np.isnan(measurements.sample).any()) or curve.level.max() <= 0:
+    if measurements.whole_numbers or curve.level.max() <= 0:
+        return None
+    if np.all(measurements.sample > 0):
         return None
     cutting = None if values[0] < 0 else _floor_that_cuts(measurements)
-    if cutting is None and values[0] > 0:
+    zero = measurements.sample[:4, :4] == 0
+    scattered = np.count_nonzero(np.diff(zero)) > zero.sum() / 4  # and not a border
+    if cutting is None and measurements.lowest >= 0 and not scattered:
         return None
     least = max(-values[len(values) // 1000], -curve.level.min(), 0)
     floors = np.array([cutting]) if cutting else least + np.sqrt(curve.variance.min()) * _FLOORS
@@ -136,10 +142,27 @@ def _plain_law(measurements: Measurements) -> Fit | None:
     if mostly_negative(measurements.values) or measurements.curve.level.min() <= 0:
         return None
     looks, fit = _square_law(measurements.curve)
-    if looks > _MOST_LOOKS:
+    # A camera with an offset can mimic many looks, and a photomultiplier a few. Both are far more
+    # common than speckle with so many looks, or than intensity that is stored in whole numbers.
+    if looks > _USUAL_LOOKS and (
+        looks > _MOST_LOOKS or not has_dark_tail(measurements, "intensity")
+    ):
         return None
-    # A camera with an offset can mimic many looks, and is far more common.
-    return Fit(fit.predicted, fit.cost + 3 * PARAMETER_COST * (looks > _USUAL_LOOKS))
+    unusual = looks > _USUAL_LOOKS or _is_whole_intensity(measurements)
+    return Fit(fit.predicted, fit.cost + 3 * PARAMETER_COST * unusual)
+
+
+def has_dark_tail(measurements: Measurements, scale: Scale, *, errors: float = 3) -> bool:
+    """Whether the logarithm is skewed towards dark values, as speckle's is, by so many errors."""
+    logs = measurements.decibels if scale == "db" else measurements.logs
+    if logs.blocks is None:
+        return False
+    ratio, error = skew_evidence(logs.blocks, scale, measurements.correlation)
+    return bool(ratio > max(_DILUTED_SKEW, errors * error))
+
+
+def _is_whole_intensity(measurements: Measurements) -> bool:
+    return measurements.whole_numbers and _detect_scale(measurements) == "intensity"
 
 
 def law(measurements: Measurements) -> Fit | None:
@@ -150,7 +173,7 @@ def law(measurements: Measurements) -> Fit | None:
 def in_grey_levels(measurements: Measurements) -> Gamma | None:
     """Return the model's form if the values are a logarithm of speckle, rounded to grey levels."""
     values = measurements.values
-    if values[0] < 0 or (values != np.rint(values)).any():
+    if values[0] < 0 or not measurements.whole_numbers:
         return None
     if np.sqrt(np.median(measurements.curve.variance)) < _LEAST_GREY * measurements.span:
         return None
@@ -160,14 +183,22 @@ def in_grey_levels(measurements: Measurements) -> Gamma | None:
 
 
 def detect_form(measurements: Measurements) -> Gamma:
-    """Return how data known to be speckle is stored."""
-    if measurements.noise_free or is_db(measurements):
+    """Return how data known to be speckle is stored, and the floor that was taken from it."""
+    if measurements.noise_free:
         return Gamma(scale=_detect_scale(measurements))
-    if grey := in_grey_levels(measurements):
+    if (grey := None if is_db(measurements) else in_grey_levels(measurements)) is not None:
         return grey
-    if not resembles_backscatter(measurements) and (found := _floor(measurements)):
-        return Gamma(floor=found[0])
-    return Gamma(scale=_detect_scale(measurements))
+    if (scale := _detect_scale(measurements)) != "db":
+        found = _floor(measurements)
+        return Gamma(floor=found[0]) if found else Gamma(scale=scale)
+    sample, curve = measurements.sample, measurements.block_curve
+    dark = curve.variance[curve.level <= np.quantile(curve.level, 0.1)]
+    if measurements.clips[0] is None and dark.mean() < _NOISIER_DARK * np.median(curve.variance):
+        return Gamma(scale="db")
+    # What fell below zero has no logarithm, and was set to the lowest value.
+    intensity = np.where(sample == measurements.lowest, 0, Gamma(scale="db")._to_working(sample))
+    found = _floor(Measurements(intensity, Gaussian(band_correlation=0)))
+    return Gamma(scale="db", floor=found[0] if found else None)
 
 
 def is_evident(measurements: Measurements) -> bool:
@@ -176,7 +207,7 @@ def is_evident(measurements: Measurements) -> bool:
     Other noise this strong would reach zero, and if correlated would have a more skewed logarithm.
     """
     values, curve = measurements.values, measurements.block_curve
-    if values[0] < 0 or curve.level.min() <= 0:
+    if values[0] < 0 or curve.level.min() <= 0 or _is_whole_intensity(measurements):
         return False
     looks, fit = _square_law(curve)
     if looks > 2 * _USUAL_LOOKS or misfit(curve, fit) > _EVIDENT_MISFIT:
@@ -197,6 +228,8 @@ def is_db(measurements: Measurements) -> bool:
     logs = measurements.decibels
     if logs.blocks is None or not _DB_VARIANCES[0] < logs.blocks.fine.mean() < _DB_VARIANCES[1]:
         return False
+    if resembles_backscatter(measurements) and has_dark_tail(measurements, "db"):
+        return True
     ratio, error = skew_evidence(logs.blocks, "db", measurements.correlation)
     if ratio <= _LEAST_DB_SKEW and logs.textured and logs.contrasts is not None:
         ratio, error = np.sqrt(6) * np.array(
@@ -208,7 +241,7 @@ def is_db(measurements: Measurements) -> bool:
 def resembles_backscatter(measurements: Measurements) -> bool:
     """Whether the values and their scatter are those of calibrated radar in dB.
 
-    Geocoding and terrain can hide the dark tail that `is_db` looks for.
+    That is no evidence by itself, but a faint dark tail then suffices.
     """
     low, high = np.quantile(measurements.values, [0.01, 0.9])
     scatter = np.sqrt(np.median(measurements.curve.variance))
@@ -259,7 +292,8 @@ def estimate(measurements: Measurements, model: Gamma) -> Gamma:
         return noiseless
     logs = measurements.decibels if model.scale == "db" else measurements.logs
     if model.floor:
-        clipped = np.where(measurements.sample == 0, np.nan, measurements.sample)
+        cut_at = measurements.clips[0] if model.scale == "db" else 0
+        clipped = np.where(measurements.sample == cut_at, np.nan, measurements.sample)
         intensity = model._to_working(clipped)
         logs = Logs(replace(model, floor=None)._from_working(intensity), [], db=model.scale == "db")
     blocks = logs.differences or logs.blocks

@@ -25,7 +25,7 @@ def law(measurements: Measurements) -> Fit:
     """Fit a variance that ignores the level, shared by the bands or not."""
     curve = measurements.curve
     _, shared = fit_scale(curve, np.ones((1, len(curve.level))))
-    apart = fit_bands(curve)
+    apart = fit_bands(curve)[1]
     cost = apart.cost + band_cost(curve)
     return shared if shared.cost <= cost else Fit(apart.predicted, cost)
 
@@ -55,7 +55,7 @@ def _alone(curve: Curve, by_level: Curve, bands: int) -> tuple[Array, Array]:
     # Where the noise grows with the level, the flattest blocks are just the darkest. Sigma
     # should then be that of a typical level.
     typical = np.zeros(bands)
-    typical[by_level.band] = fit_bands(by_level).predicted
+    typical[by_level.band] = fit_bands(by_level)[1].predicted
     return np.where(typical > _RISING * variance, typical, variance), error
 
 
@@ -101,6 +101,9 @@ def _per_band(measurements: Measurements) -> tuple[Array, Array]:
     error = np.sqrt(alone_error**2 + np.minimum(shared_error, _USUAL_ERROR) ** 2)
     margin = np.where(shared_error > np.maximum(alone_error, _LOOSE), 1, _MARGIN + caution * error)
     use_alone = np.isnan(shared) | (shared > alone * margin)
+    if measurements.layers_leave_noise and any(measurements.correlation):
+        # Interpolation can leave a band without any fine noise, so it takes more to doubt the rest.
+        use_alone &= measurements.bands_with_scene | ~(shared_error < _LOOSE)
     return np.where(use_alone, alone, shared), np.where(use_alone, alone_error, shared_error)
 
 
@@ -113,7 +116,7 @@ def estimate(measurements: Measurements, model: Gaussian) -> Gaussian:
         known = found > 0
         if known.any():
             # Dead bands have no noise to measure, and their neighbours' sigma does them no harm.
-            found = _pooled(found[known], error[known])
+            found = np.maximum(_pooled(found[known], error[known]), measurements.rounding_variance)
             variance = np.interp(np.arange(measurements.bands), np.flatnonzero(known), found)
     sigma = np.sqrt(variance)
     return Gaussian(sigma if measurements.bands > 1 else float(sigma[0]))

@@ -7,6 +7,7 @@ import numpy as np
 
 from napari_lowrank._typing import Array
 from napari_lowrank._warnings import Advice, warn
+from napari_lowrank.noise import fit_gaussian
 from napari_lowrank.noise.measure.curve import (
     PARAMETER_COST,
     Curve,
@@ -19,8 +20,8 @@ from napari_lowrank.noise.measure.curve import (
 )
 from napari_lowrank.noise.measure.flat_blocks import FEWEST_VALUES, flat_blocks
 from napari_lowrank.noise.measure.measurements import NEGLIGIBLE_SHARE, Measurements
-from napari_lowrank.noise.measure.subsets import choose, occupied, some_values, windows
-from napari_lowrank.noise.models import Poisson
+from napari_lowrank.noise.measure.subsets import choose, narrowed, occupied, windows
+from napari_lowrank.noise.models import Gaussian, Poisson
 
 _LOOSE = 0.1  # the relative standard error beyond which a gain comes with a warning
 _MOST_PHOTONS = 1e5  # a pixel of a camera rarely holds more
@@ -34,14 +35,14 @@ _SLIGHT_RISE = 1.5  # the factor in variance, over all levels, that texture can 
 _STEP_MISFIT = 1.05  # a step is the gain if the line fits this well, with nearly its slope
 _APART = 1.3  # how many times better a line for each band must fit than one for all
 _MARGINS = np.geomspace(0.01, 30, 12)  # of an origin below a band's levels, in their range
-_DARKEST = 0.01  # the share of a band's values that may lie below its origin
+_LEAST_GAINED = 0.05  # nats a value: what a variance that is halved in half of a band gives, twice
 _LEAST_READ_SHARE = 0.25  # of the darkest variance; less read noise is taken as none
 _COMMONEST = (4, 16, 64)  # values, among which to look for two that are a step apart
 _MENDED = 0.1  # the share of the values that mending a stripe may have moved off their steps
 _LEAST_SKEW = 0.25  # of the skew that photons have; a clip at a distance gives less
-_MOST_DISPERSION = 12  # so that an edge or a hot pixel counts as no more than rare noise
+_EDGE = 12  # a squared contrast over its variance, which noise reaches once in 400 times
 _OFF_GAIN = 0.15  # the share by which the line's slope may differ from the step
-_MOSTLY_POSITIVE = 0.9  # of the levels, for a line through zero
+_MOSTLY = 0.9  # of the levels must be positive for a line through zero, and of counts off edges
 _DARK_BLOCKS = 0.03  # the share whose variance bounds the read noise
 _READ_REACH = 4  # standard deviations of read noise, from the origin down to the lowest value
 _FOURS, _VALUES, _A_PART, _FIRST_BANDS = 32_768, 16_384, 200, 32  # bound the cost
@@ -88,10 +89,12 @@ def _scatters_as_counts(photons: Array) -> bool:
     variance, however sparse they are.
     """
     total = photons.sum(axis=1)
-    lit = np.flatnonzero(total > 0.5)
+    # An edge shows in the other two contrasts, which say nothing of this one.
+    edge = np.square(photons @ [[1, 1], [1, -1], [-1, 1], [-1, -1]]).sum(axis=1) > _EDGE * total
+    lit = np.flatnonzero(narrowed(total > 0.5, ~edge, least=_MOSTLY))
     if not lit.size:
         return False
-    dispersion = np.minimum((photons[lit] @ [1, -1, -1, 1]) ** 2 / total[lit], _MOST_DISPERSION)
+    dispersion = np.minimum((photons[lit] @ [1, -1, -1, 1]) ** 2 / total[lit], _EDGE)
     if abs(dispersion.mean() - 1) > _OFF_DISPERSION + 2 * np.sqrt(2 / lit.size):
         return False
     dispersion = dispersion[np.argsort(total[lit], kind="stable")]
@@ -148,7 +151,7 @@ def whole_counts(measurements: Measurements) -> Poisson | None:
 
 def _through_zero(curve: Curve) -> Fit | None:
     """Fit a variance proportional to the level. None if too many levels are not positive."""
-    if np.mean(curve.level > 0) < _MOSTLY_POSITIVE:
+    if np.mean(curve.level > 0) < _MOSTLY:
         return None
     return fit_scale(curve, np.maximum(curve.level, 1e-3 * curve.level.max())[None])[1]
 
@@ -195,67 +198,64 @@ def _gain_given(curve: Curve, offset: float, read_noise: float, gain: float) -> 
     return gain
 
 
-def _band_lines(curve: Curve) -> tuple[Fit, bool]:
-    """Fit a line to each band, and say whether they pass through zero, as after a calibration."""
-    _, band = np.unique(curve.band, return_inverse=True)
-    lowest, highest = np.full((2, band.max() + 1), [[np.inf], [-np.inf]])
-    np.minimum.at(lowest, band, curve.level)
-    np.maximum.at(highest, band, curve.level)
-    reach = (highest - lowest)[band] + np.sqrt(curve.variance.min())
-    free = fit_bands(curve, curve.level - lowest[band] + _MARGINS[:, None] * reach)
+def _band_lines(measurements: Measurements) -> tuple[Array, Fit]:
+    """Fit a line to each band. Return the origin at each entry of the curve, and the fit.
+
+    An estimate never falls below its origin, so the origin stays below the band's dark values.
+    """
+    curve = measurements.curve
+    lowest, highest = np.full((2, measurements.bands), [[np.inf], [-np.inf]])
+    np.minimum.at(lowest, curve.band, curve.level)
+    np.maximum.at(highest, curve.band, curve.level)
+    reach = (highest - lowest)[curve.band] + np.sqrt(curve.variance.min())
+    origins = lowest[curve.band] - _MARGINS[:, None] * reach
+    origins = np.fmin(origins, measurements.band_quantiles[0, curve.band])
+    rows, free = fit_bands(curve, curve.level - origins)
     free = Fit(free.predicted, free.cost + 2 * band_cost(curve) + PARAMETER_COST)
-    if lowest.min() > 0:
-        plain = fit_bands(curve, curve.level[None])
+    if lowest.min() > 0:  # After a calibration, every line passes through zero.
+        plain = fit_bands(curve, curve.level[None])[1]
         if (cost := plain.cost + band_cost(curve)) <= free.cost:
-            return Fit(plain.predicted, cost), True
-    return free, False
+            return np.zeros(len(rows)), Fit(plain.predicted, cost)
+    return origins[rows, np.arange(len(rows))], free
 
 
-def _apart(curve: Curve, shared: Fit) -> tuple[Fit, bool] | None:
+def _lines_apart(measurements: Measurements, shared: Fit) -> tuple[Array, Fit] | None:
     """Return `_band_lines` if the bands clearly do not share one line."""
-    if not band_cost(curve) or shared.cost < _APART * band_cost(curve):
+    cost = band_cost(measurements.curve)
+    if measurements.one_detector or not cost or shared.cost < _APART * cost:
         return None
-    lines = _band_lines(curve)
-    return lines if _APART * lines[0].cost < shared.cost else None
+    lines = _band_lines(measurements)
+    return lines if _APART * lines[1].cost < shared.cost else None
 
 
 def law(measurements: Measurements) -> Fit:
     """Fit a variance that grows linearly with the level, alike in all bands or not."""
     curve = measurements.curve
     _, origin, fit = _fit_line(curve)
+    if lines := _lines_apart(measurements, fit):
+        # Two numbers for each band can fit almost anything, so they must also matter: by the
+        # likelihood that they gain for each value, over one variance for each band.
+        fit, counts = lines[1], np.bincount(curve.band)[curve.band]
+        means = np.bincount(curve.band, fit.predicted)[curve.band] / counts
+        gained = np.mean(np.log(means / fit.predicted)) / 2
+        return Fit(fit.predicted, fit.cost if gained > _LEAST_GAINED else np.inf)
     # Texture that favours bright areas can mimic a slight rise, or one that is mostly read noise.
     slight = fit.predicted.max() < _SLIGHT_RISE * fit.predicted.min()
     slight |= 0 < curve.level.max() < -2 * origin
-    if lines := _apart(curve, fit):
-        fit, each = lines[0], (curve.band == band for band in np.unique(curve.band))
-        slight = np.median([np.ptp(np.log(fit.predicted[own])) for own in each]) < np.log(
-            _SLIGHT_RISE
-        )
     return Fit(fit.predicted, fit.cost + slight * max(3 * PARAMETER_COST, len(curve.band) / 2))
 
 
-def _by_band(measurements: Measurements, through_zero: bool) -> Poisson:
-    """Return the model with a line for each band. Dead bands take their neighbours'."""
-    curve, lines = measurements.curve, {}
-    curves = [curve]
-    if len(np.unique(curve.band)) < len(np.unique(measurements.blocks.band)):
-        curves.insert(0, measurements.texture_curve(measurements.band_blocks))
-    for curve in curves:
-        for band in np.unique(curve.band):
-            own = curve.where(curve.band == band)
-            origin = 0.0
-            if not through_zero or own.level.min() <= 0:
-                # An estimate stays above the origin, so the scene must too.
-                darkest = np.nanquantile(
-                    some_values(measurements.sample[:, band], _VALUES), _DARKEST
-                )
-                origin = min(
-                    _free_origin(own)[0], darkest, own.level.min() - own.variance.min() ** 0.5 / 100
-                )
-            above = own.level - origin
-            lines[band] = fit_scale(own, above[None])[1].predicted[0] / above[0], origin
-    known, every = sorted(lines), np.arange(measurements.bands)
-    gain, origins = (np.interp(every, known, [lines[b][i] for b in known]) for i in (0, 1))
+def _by_band(measurements: Measurements, entry_origins: Array, fit: Fit) -> Poisson:
+    """Return the model with a line for each band.
+
+    A band that is missing from the curve gets its measured variance at its median level.
+    """
+    curve, (dark, middle) = measurements.curve, np.nan_to_num(measurements.band_quantiles)
+    variance = np.square(np.ravel(fit_gaussian.estimate(measurements, Gaussian()).sigma))
+    origins = np.minimum(dark - _READ_REACH * np.sqrt(variance), 0)
+    gain = variance / (middle - origins)
+    origins[curve.band] = entry_origins
+    gain[curve.band] = fit.predicted / (curve.level - entry_origins)
     # Values below the origin take read noise to get there.
     lowest = np.nan_to_num(np.fmin.reduce(measurements.sample, axis=(0, 2, 3)), nan=np.inf)
     variance = np.maximum(
@@ -336,8 +336,9 @@ def estimate(measurements: Measurements, model: Poisson) -> Poisson:
     curve = measurements.curve
     if model._per_band:
         return _gains_given(measurements, model)
-    if offset is None and read_noise is None and (lines := _apart(curve, _fit_line(curve)[2])):
-        return _by_band(measurements, through_zero=lines[1])
+    unknown = offset is None and read_noise is None
+    if unknown and (lines := _lines_apart(measurements, _fit_line(curve)[2])):
+        return _by_band(measurements, *lines)
     # With the law settled, less leeway lets a narrow range of levels show an origin.
     free_origin, free_fit = _free_origin(curve)
     gain, origin, _ = _fit_line(tightened(curve, free_fit))
@@ -357,7 +358,7 @@ def estimate(measurements: Measurements, model: Poisson) -> Poisson:
         # Values below the offset take read noise to get there.
         read_variance = max(read_variance, min(gain * (origin - lowest), gain**2) / _READ_REACH**2)
     # Texture can tilt the curve without scattering it, so the error keeps the full leeway.
-    if measurements.for_its_own_sake and (error := _gain_error(curve, free_origin)) >= _LOOSE:
+    if measurements.report_all_doubts and (error := _gain_error(curve, free_origin)) >= _LOOSE:
         amount = f"about {error:.0%}" if error < 0.5 else "a factor of 2 or more"
         text = (
             f"The gain may be off by {amount}: the image has too few even areas at different "

@@ -41,7 +41,10 @@ class Bins:
         origin = tuple(at // 2 if i in self.axes else at for i, at in enumerate(self.fine.origin))
         if (valid := self.fine.valid) is not None:
             valid = self.means(valid[..., None].astype(np.float32))[..., 0] > 0
-        return Frame(origin, valid, self.fine.correlation.binned())
+        if (scale := self.fine.scale) is not None:
+            squares = np.broadcast_to(np.square(scale)[..., None], (*self.shape[:3], 1))
+            scale = np.sqrt(self.means(squares)[0, ..., 0])
+        return Frame(origin, valid, self.fine.correlation.binned(), scale)
 
     def means(self, image: Array) -> Array:
         """Return each bin's mean. A bin that overhangs the window borrows from the next one."""

@@ -12,6 +12,7 @@ from napari_lowrank.patches.descent import Frame, blurred, descend, first_pilot
 from napari_lowrank.patches.fill import fill_pixels
 from napari_lowrank.patches.flux import glare
 from napari_lowrank.patches.groups import PatchGroups
+from napari_lowrank.patches.noisy_pixels import without_noisy_pixels
 from napari_lowrank.patches.point_targets import confirmed, without_targets
 from napari_lowrank.patches.recipe import Recipe
 from napari_lowrank.patches.transforms import Transform, transform_for
@@ -28,7 +29,9 @@ def denoise_image(
 ) -> Array:
     """Denoise a (z, y, x) image in working units. Invalid pixels come back arbitrary."""
     data = image[..., None] if valid is None else fill_pixels(image[..., None], valid)
-    frame = Frame(origin, valid, noise._correlation)
+    frame, noise = Frame(origin, valid, noise._correlation, noise._scale), noise._even
+    if frame.scale is not None:
+        data, frame = without_noisy_pixels(data, noise._variance(blurred(data, 2)[None])[0], frame)
     if not method.is_standard:
         with portion(0, 0.2):
             pilot = _stable_pilot(transform_for(noise)(data, noise), recipe, frame)
@@ -37,11 +40,13 @@ def denoise_image(
             estimate = _shrink_groups(data, groups, noise, method)
         return estimate[..., 0]
 
-    cleared, targets = without_targets(data, noise)
+    # Only what stands out from the strongest noise in the image is sure to be a point target.
+    strongest = noise if frame.scale is None else noise._with_scale(frame.scale.max())
+    cleared, targets = without_targets(data, strongest)
     transform = transform_for(noise)(cleared, noise)
     estimate = _estimate(transform, recipe, frame)
-    targets = confirmed(targets, data, estimate, noise)
-    apart = targets | noise._surprising(data[None], estimate[None])[0]
+    targets = confirmed(targets, data, estimate, strongest)
+    apart = targets | strongest._surprising(data[None], estimate[None])[0]
     counted = ~apart if valid is None else ~apart & valid[..., None]
     estimate = transform.quantitative(estimate, counted)
     return np.where(targets, data, estimate)[..., 0]

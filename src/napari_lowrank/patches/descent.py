@@ -25,11 +25,21 @@ from napari_lowrank.patches.recipe import Descent, Grouping, Recipe
 
 @dataclass(frozen=True)
 class Frame:
-    """Where an image lies in its scene, which of its pixels count, and the noise's correlation."""
+    """Where an image lies in its scene, which of its pixels count, and how the noise is spread.
+
+    `scale` is a (y, x) factor on the noise's deviation, or None if it is the same everywhere.
+    """
 
     origin: tuple[int, ...]
     valid: Mask | None
     correlation: Correlation
+    scale: Array | None = None
+
+    def scaled(self, variance: Array, shape: tuple[int, ...]) -> Array:
+        """Return a variance with the scale in it, for an image of this shape."""
+        if self.scale is None:
+            return variance
+        return np.broadcast_to(variance * np.square(np.asarray(self.scale))[..., None], shape)
 
     def groups(self, guide: Array, grouping: Grouping, turn: int = 0) -> PatchGroups:
         """Match on a grid that is fixed to the scene, so that tiles agree where they overlap."""
@@ -63,6 +73,10 @@ def first_pilot(
     No variance means 1.
     """
     groups = frame.groups(guide, grouping)
+    if frame.scale is not None:
+        variance = frame.scaled(
+            np.ones((), np.float32) if variance is None else variance, data.shape
+        )
     deviations = None if variance is None else np.sqrt(patch_means(variance, groups.patch))
 
     def shrink(stack: Array, deviations: Array | None) -> tuple[Array, Array]:
@@ -111,7 +125,10 @@ def descend(
             guide = guide_of(pilot + lack * (current - pilot))
             if descent.blur_weight:
                 guide = guide + descent.blur_weight * blurred(guide, tuning.MATCH_BLUR)
-            groups, variance = frame.groups(guide, grouping, k), variance_at(pilot)
+            groups, variance = (
+                frame.groups(guide, grouping, k),
+                frame.scaled(variance_at(pilot), data.shape),
+            )
             share = _noise_share(data - current, variance, target, frame.valid) if k else 1
             strength = descent.last_strength if 0 < k == count - 1 else descent.strength
             variance = variance * share**2 * strength

@@ -44,7 +44,7 @@ def _detail(stacks: Array, noise: NoiseModel) -> tuple[Array, float]:
         )
         local = sums / cover
         # Dark areas of speckle count as much as bright ones, but empty areas of counts do not.
-        variance = noise._variance(local[None])[0]
+        variance = noise._even._variance(local[None])[0]
         detail = (means - local) / np.sqrt(variance * 15 / 16)
     return np.where(whole & (variance > 0), detail, np.nan), noise._correlation.inflation(4, 4) / 16
 
@@ -90,7 +90,7 @@ def recipe_for(stacks: Array, slices: int, noise: NoiseModel, options: Options) 
 
 def summary(blocks: Array, noise: NoiseModel, recipe: Recipe, method: Method) -> Spectrum:
     """Return the root mean square spectrum of some groups from the middle of a sample."""
-    usable = np.isfinite(blocks)
+    usable, noise = np.isfinite(blocks), noise._even
     best = int(np.argmax(usable.mean(axis=(1, 2))))
     if not usable[best].any():
         return Spectrum(np.zeros(1), np.zeros(1), np.zeros(1, bool), 0.0)

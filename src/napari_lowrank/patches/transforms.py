@@ -196,8 +196,9 @@ class _Speckle(Transform):
         estimate = super().quantitative(estimate, counted)
         if not any(self.noise._correlation):
             return estimate
-        estimate = with_contrast(estimate, self.data, counted, self.noise.looks)
-        return with_flux(estimate, self.data, counted)
+        sharper = with_contrast(estimate, self.data, counted, self.noise.looks)
+        # Scaling to the data a second time would let more of its speckle in.
+        return with_flux(sharper, estimate, counted)
 
     def binned_noise(self, pixels: float) -> tuple[NoiseModel, float]:
         return Gamma(pixels * self.noise.looks), 1

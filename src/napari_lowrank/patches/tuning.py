@@ -238,6 +238,8 @@ def image_recipe(snr: float, noise: NoiseModel, options: Options, halvings: int 
             recipe = replace(recipe, pull=pull + _SHARED_PULL * _is_shared(noise))
     else:
         recipe = _for_effort(pilot, steps, options.effort)
+    if _is_shared(noise) and snr < _FAINTEST * 2**halvings:
+        recipe = replace(recipe, pull=1)  # In a flat image, what this scale adds is blotches.
     specks = np.inf if snr < _FAINT else transform_for(noise).specks_below
     blur = _GUIDE_BLUR if steps[0].across_patches else 0.0
     recipe = replace(recipe, blur=blur, specks_below=specks)

@@ -75,7 +75,7 @@ class Request:
         return Scene(self.raster, self.options, mask)
 
     def prepare(self) -> Denoiser:
-        """Fit the noise."""
+        """Fit the noise, on the whole image even if only a region is to be denoised."""
         mask: Any = self.mask if self._covered is None else self._covered
         if self.mask is not None and self._covered is not None:
             mask = da.logical_and(self.scene(self._covered).mask, self.scene(self.mask).mask)
@@ -86,19 +86,21 @@ class Request:
                     "The region and the mask leave nothing to denoise. Draw the region over the "
                     "image, or use the whole image."
                 )
-        return prepare(self.raster, self.noise, self.options, mask)
+        if self._covered is None:
+            return prepare(self.raster, self.noise, self.options, mask)
+        return prepare(self.raster, self.noise, self.options, self.mask, region=mask)
 
 
 def named_route(denoiser: Denoiser) -> Options | None:
     """Return options that leave the data no say, and with this noise give this very denoiser.
 
-    None if there are none: for channels, a blend of routes, bands together with depth, or
-    defects, which were sought with an earlier estimate of the noise.
+    None if there are none: for channels, a blend of routes, bands together with depth, a
+    scale for each pixel, or defects, which were sought with an earlier estimate of the noise.
     """
     axes, options = denoiser.axes, denoiser.options
     if len(denoiser.noises) > 1 or denoiser.blend or None not in (axes.band, axes.depth):
         return None
-    if isinstance(denoiser.scene, Mended):
+    if isinstance(denoiser.scene, Mended) or denoiser.noise._scale is not None:
         return None
     if len(axes.letters) == 2:
         return options

@@ -59,7 +59,7 @@ class _Restorer:
         self.budget = _BUDGET * max(observed.size, _LEAST_SIZE)
 
     def _cut(self, box: Window) -> tuple[Array, Array, Mask | None, NoiseModel]:
-        noise = self._noise._for_bands(np.arange(len(self._observed))[box[0]])
+        noise = self._noise._for_bands(np.arange(len(self._observed))[box[0]])._for_window(*box[2:])
         valid = None if self._valid is None else self._valid[box]
         return self._observed[box], self._estimate[box], valid, noise
 
@@ -117,7 +117,9 @@ class _Restorer:
         used = estimate != observed if valid is None else valid & (estimate != observed)
         terms, gram, pulls = (own, spread(own)), np.zeros((2, 2)), np.zeros(2)
         for rows in strips(estimate.shape):
-            weight = used[rows] / (noise._deviation(estimate[rows]) + 1e-20)
+            weight = used[rows] / (
+                noise._for_window(rows[2], slice(None))._deviation(estimate[rows]) + 1e-20
+            )
             design = np.reshape([term[rows] * weight for term in terms], (2, -1))
             residual = np.where(used[rows], (observed[rows] - estimate[rows]) * weight, 0)
             gram += design @ design.T

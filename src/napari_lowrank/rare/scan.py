@@ -174,7 +174,10 @@ def scan(
         """Search a strip pixel by pixel, and bin it for the wider boxes."""
         search, top = _Search(noise, least), rows[2].start
         known = None if valid is None else valid[rows]
-        sums = Sums(*scores(observed[rows], estimate[rows], known, noise), top=top)
+        sums = Sums(
+            *scores(observed[rows], estimate[rows], known, noise._for_window(rows[2], slice(None))),
+            top=top,
+        )
         # Most of the work is here. What falls between these boxes shows in the wider ones.
         for longer in sums.along_bands_and_z(overlap=False):
             search.levels(longer)

@@ -26,6 +26,9 @@ BLUR = (_ORDERS == 1).astype(float)  # the series of noise that was simply blurr
 # leaves a known share of pure noise's power at those frequencies, by the chi-squared law.
 _CHOOSING, _CALM_QUANTILE, _CALM_FACTOR, _CALM_POWER = 5, 0.1, 2, 0.46
 _LONGEST_REPEAT = 6  # rows or columns, which gives a correlation of 0.83
+# That ratio of differences where neighbours are correlated by 0.83, from which pixels are skipped,
+# and by 0.7, down to which they are.
+_OVERSAMPLED, _SAMPLED = 1.76, 1.6
 # Chosen on scikit-image's pictures and some public scenes, with white and with correlated noise.
 _RANGES = 12  # of level, within which the noise is taken to be even
 _FADINGS = np.array([[1.5], [2.0], [3.0], [4.0]])  # the powers of frequency that a scene may follow
@@ -216,3 +219,28 @@ def without_repeats(sample: Array) -> tuple[Array, Array]:
             kept = [block[:, rows][:, :count] for block, rows in zip(lines, new, strict=True)]
             sample, shares[axis] = np.stack(kept).swapaxes(2, 2 + axis), 1 - np.mean(new)
     return sample, shares
+
+
+def resolution_steps(sample: Array) -> tuple[int, ...]:
+    """Return every how many rows and columns to take, so that neighbours are no longer alike.
+
+    On a grid much finer than the resolution, values two pixels apart differ twice as much as
+    neighbours do.
+    """
+    image = sample[0, 0]
+
+    def growth(axis: int, step: int) -> float:
+        lines = image.swapaxes(1, axis)
+        lines = lines[:: max(len(lines) // 128, 1)]
+        near, far = (np.abs(lines[:, k:] - lines[:, :-k]) for k in (step, 2 * step))
+        if (
+            lines.shape[1] < 2 * FEWEST_VALUES * (step + 1)
+            or not ((near > 0)[:, step:] & (far > 0)).any()
+        ):
+            return 0.0
+        return float(np.median(far[far > 0]) / np.median(near[near > 0]))
+
+    if max(growth(0, 1), growth(1, 1)) < _OVERSAMPLED:
+        return 1, 1
+    steps = range(1, _LONGEST_REPEAT + 1)
+    return tuple(next((k for k in steps if growth(a, k) < _SAMPLED), steps[-1]) for a in (0, 1))

@@ -70,8 +70,11 @@ def fit_scale(curve: Curve, shapes: Array) -> tuple[int, Fit]:
     return best, Fit(shapes[best] * np.exp(shift[best]), float(cost[best]))
 
 
-def fit_bands(curve: Curve, shapes: Array | None = None) -> Fit:
-    """Scale to each band whichever row of `shapes` suits it best. The default is a constant."""
+def fit_bands(curve: Curve, shapes: Array | None = None) -> tuple[Array, Fit]:
+    """Scale to each band whichever row of `shapes` suits it best. The default is a constant.
+
+    Return that row for each entry of the curve, and the fit.
+    """
     _, band = np.unique(curve.band, return_inverse=True)
     predicted, costs = [], []
     for shape in np.ones((1, len(band))) if shapes is None else shapes:
@@ -83,7 +86,8 @@ def fit_bands(curve: Curve, shapes: Array | None = None) -> Fit:
         predicted.append(shape * np.exp(shift))
         costs.append(np.bincount(band, cost))
     best = np.argmin(costs, axis=0)[band]
-    return Fit(np.array(predicted)[best, np.arange(len(band))], float(np.min(costs, axis=0).sum()))
+    total = float(np.min(costs, axis=0).sum())
+    return best, Fit(np.array(predicted)[best, np.arange(len(band))], total)
 
 
 def band_cost(curve: Curve) -> float:

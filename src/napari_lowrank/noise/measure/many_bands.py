@@ -11,10 +11,13 @@ import numpy as np
 
 from napari_lowrank._typing import Array, Mask
 from napari_lowrank.noise.measure.curve import Curve
-from napari_lowrank.noise.measure.subsets import choose, narrowed, occupied, pick, spectra, windows
+from napari_lowrank.noise.measure.subsets import narrowed, pick, spectra
 
 FEWEST_BANDS = 3
 MANY_BANDS = 8  # with fewer, scene and noise are often not told apart
+# The scene share from which a residual is more than noise. Real cubes and still movies give up to
+# 0.03, and stacks in which things move 0.1 and more.
+SCENE_SHARE = 0.05
 _GROUP = 128  # bands analysed together, so that the cost grows linearly with their number
 _EXACT = 1e-11  # a share of a band's variance that only rounding can leave unexplained
 # Chosen on the scenes of benchmarks/noise_estimates.py and tests/noise.
@@ -25,7 +28,6 @@ _SPIKE_IN_PIXEL = 110  # times the median square of its pixel's bands
 _NOISY_PIXEL = 1.5  # times a typical pixel's energy
 _MOST_NOISY = 0.02  # the share of such pixels beyond which pixels are weighted
 _RUN, _PIXELS = 64, 1536  # neighbouring bands, and pixels, that suffice to show a correlation
-_MIXTURES = 6
 _STRIDES = (2, 3, 4, 6, 8, 12)  # between the bands of a set, until their noise is independent
 _FEWEST_IN_SET, _LEAST_RISE = (
     5,
@@ -35,7 +37,7 @@ _LEAST_LAG, _FADED = 0.1, 0.06  # correlations: worth whitening, and as good as 
 _MOST_ROUNDS, _SETTLED = 12, 0.02  # of the factor analysis, and the change at which it stops
 _ENOUGH_WHOLE, _LEAST_PRESENT = 1000, 0.4  # pixels without gaps; else the bands that one must have
 _MOST_AT_FLOOR = 0.05  # the share of a range's values that may be clipped
-_CURVE_VALUES, _PIXELS_A_RANGE, _RANGES, _SIDE = 400_000, 100, 8, 256  # bound the cost
+_CURVE_VALUES, _PIXELS_A_RANGE, _RANGES = 400_000, 100, 8  # bound the cost
 
 
 @dataclass(frozen=True)
@@ -47,9 +49,10 @@ class BandNoise:
     data: Array  # (bands, pixels)
     residual: Array  # data minus its low-rank fit, NaN where the data is
     freedom: Array  # the share of each band's noise variance that stays in the residual
+    used: Mask  # which of the pixels that were given are in `data` and `residual`
 
 
-def _rank(eigenvalues: Array, pixels: int) -> int:
+def rank_of(eigenvalues: Array, pixels: int) -> int:
     """Count the descending eigenvalues above the Marchenko-Pastur edge of those after them."""
     bands = len(eigenvalues)
     rank = np.arange(min(bands, pixels))
@@ -75,7 +78,7 @@ def _factor(covariance: Array, pixels: int) -> tuple[Array, Array, Array]:
         sigma = np.sqrt(variance)
         eigenvalues, vectors = np.linalg.eigh(covariance / np.outer(sigma, sigma))
         eigenvalues, vectors = np.maximum(eigenvalues[::-1], 0), vectors[:, ::-1]
-        rank = _rank(eigenvalues, pixels)
+        rank = rank_of(eigenvalues, pixels)
         noise = np.square(vectors[:, rank:])
         freedom = np.maximum(noise.sum(axis=1), 1e-12)
         change = noise @ eigenvalues[rank:] / freedom * pixels / (pixels - rank)
@@ -201,7 +204,7 @@ def measure_bands(data: Array, stride: int = 1) -> BandNoise | None:
     if len(distinct) < FEWEST_BANDS:
         return None
     present = valid[distinct].mean(axis=0)
-    enough = (present == 1).sum() >= min(_ENOUGH_WHOLE, 0.5 * len(present))
+    enough = (present == 1).sum() >= min(_ENOUGH_WHOLE, 0.5 * np.count_nonzero(present))
     columns = present >= (1 if enough else _LEAST_PRESENT)
     if not columns.all():
         data = data[:, columns]
@@ -218,7 +221,9 @@ def measure_bands(data: Array, stride: int = 1) -> BandNoise | None:
         for group in np.array_split(apart, -(-len(apart) // _GROUP)):
             variance[group], error[group], residual[group], freedom[group] = _analyse(data[group])
     variance[live], error[live] = variance[live[first]][copy_of], error[live[first]][copy_of]
-    return None if np.isnan(variance).all() else BandNoise(variance, error, data, residual, freedom)
+    if np.isnan(variance).all():
+        return None
+    return BandNoise(variance, error, data, residual, freedom, columns)
 
 
 def _middle(bands: int, most: int) -> slice:
@@ -226,26 +231,21 @@ def _middle(bands: int, most: int) -> slice:
     return slice(start, start + most)
 
 
-def quiet_mixtures(sample: Array) -> Array | None:
-    """Return a sample of the mixtures of bands that hold least of the scene, if there are any."""
-    sample = sample[choose(len(sample), 4), _middle(sample.shape[1], _RUN // 2), :_SIDE, :_SIDE]
-    if sample.shape[1] < 2 or min(sample.shape[2:]) < 2:
-        return None
-    if not (fours := windows(sample, occupied(sample), (2, 2), _PIXELS, stride=2)[0]).size:
-        return None
-    rough = np.abs(np.nan_to_num(fours @ [1, -1, -1, 1])).sum(axis=1)
-    live = (rough > 0) & (np.isfinite(fours).mean(axis=(1, 2)) > 0.5)
-    data = fours[live, :, 0] / rough[live, None]
-    data = data[:, np.isfinite(data).all(axis=0)]
-    if len(data) < 2 or data.shape[1] < 4 * len(data):
-        return None
-    powers, mixtures = np.linalg.eigh(np.cov(data))
-    # The very weakest are fitted to these pixels' noise, or are only the rounding of copied bands.
-    real = np.flatnonzero(powers > 1e-3 * np.median(powers) + _EXACT * powers[-1])
-    chosen = real[len(real) // 4 :][: np.clip(len(real) // 3, 1, _MIXTURES)]
-    weights = (mixtures[:, chosen] / rough[live, None]).T * rough[live].mean()
-    mixed = np.tensordot(weights, sample[:, live], (1, 1)).swapaxes(0, 1)
-    return mixed if len(chosen) else None
+def neighbour_correlations(residual: Array) -> Array:
+    """Return how far a (band, window, y, x) residual reaches, as (band, 2, axis) correlations.
+
+    The first is that between neighbours. The second is the *scene share*: what pixels two apart
+    have beyond the fourth power of the first, which is all that blurred noise would give them.
+    """
+    found = np.zeros((len(residual), 2, 2))
+    for lag, axis in np.ndindex(2, 2):
+        lines = residual.swapaxes(1, 2 + axis)
+        pair = lines[:, lag + 1 :], lines[:, : -lag - 1]
+        product = (pair[0] * pair[1]).reshape(len(residual), -1)
+        power = (np.square(pair[0]) + np.square(pair[1])).reshape(product.shape)
+        found[:, lag, axis] = 2 * np.nansum(product, 1) / (np.nansum(power, 1) + 1e-300)
+    found[:, 1] = np.maximum(found[:, 1] - found[:, 0] ** 4, 0)
+    return found
 
 
 def stride_for(lags: Array) -> int:

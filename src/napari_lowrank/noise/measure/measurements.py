@@ -1,5 +1,6 @@
 """The measurements that the families' estimators share, each made at most once."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -24,11 +25,12 @@ from napari_lowrank.noise.measure.log_speckle import Logs
 from napari_lowrank.noise.measure.many_bands import (
     FEWEST_BANDS,
     MANY_BANDS,
+    SCENE_SHARE,
     BandNoise,
     band_curve,
     measure_bands,
     measure_lags,
-    quiet_mixtures,
+    neighbour_correlations,
     stride_for,
 )
 from napari_lowrank.noise.measure.subsets import (
@@ -36,6 +38,7 @@ from napari_lowrank.noise.measure.subsets import (
     narrowed,
     occupied,
     pick,
+    small_windows,
     some_values,
     spectra,
 )
@@ -57,6 +60,9 @@ _UNEXPLAINED_BY_FEW = 0.7
 _BETTER, _CHEAPER, _UNEVEN = 2, 15, ((SLIGHT, 0.25), (1.3, 1.5))
 _STRONG_SPECKLE = 0.05  # the variance of the logarithm of 20 looks, or of 5 as amplitude
 _INDEPENDENT = 0.2  # a correlation under which pixels count as independent in a regression
+# Noise of a third of a photon a pixel has a mean size of 0.65 deviations, and sparse spots less.
+_LEAST_MEAN_SIZE = 0.6
+_LEAST_CORRELATION = 0.15  # in that residual: a slighter one changes no filter
 _CHANCE = 1.2  # how far a variance at one level may fall below the mean by chance
 _SPECTRUM_BLOCKS = 3072
 _FEW_HOT, _FEW_UNCLIPPED = 0.7, 0.1  # the shares that must remain for such blocks to be dropped
@@ -74,9 +80,11 @@ class Measurements:
         known: NoiseModel | None = None,
         *,
         most_blocks: int = _BLOCKS,
-        for_its_own_sake: bool = False,
+        report_all_doubts: bool = False,
+        one_detector: bool = False,
     ) -> None:
-        self.for_its_own_sake = for_its_own_sake  # as in `fit_noise`
+        self.one_detector = one_detector  # whether the bands are slices or frames
+        self.report_all_doubts = report_all_doubts  # as in `fit_noise`
         self._known = known or Gaussian()  # only for any correlation that it gives
         self._most_blocks = most_blocks
         self.sample = sample
@@ -89,20 +97,23 @@ class Measurements:
             return Correlation(self._known.correlation)
         if not self.measurable:
             return WHITE
-        found = self._correlation_in(self.sample)
-        if found is None and np.mean(self.values > 0) > 1 - MOST_CLIPPED:
+        if self.layers_leave_noise:
+            found = np.median(self._residual_lags[:, 0] - self._residual_lags[:, 1], axis=0).round(
+                2
+            )
+            return Correlation(tuple(np.where(found < _LEAST_CORRELATION, 0, found).tolist()))
+        within = self._correlation_in(self._plain_blocks)
+        if within is None and np.mean(self.values > 0) > 1 - MOST_CLIPPED:
             # Strong speckle is uneven too, but not in its logarithm.
-            found = self._correlation_in(self.logs.values, logarithm=True)
-        return found or WHITE
+            logarithms = cut_blocks(self.logs.values, _SPECTRUM_BLOCKS)
+            if logarithms is not None:
+                varied = logarithms.fine > 1e-9 * np.median(logarithms.fine)
+                within = self._correlation_in(logarithms.where(varied), logarithm=True)
+        return within or WHITE
 
-    def _correlation_in(self, sample: Array, *, logarithm: bool = False) -> Correlation | None:
+    def _correlation_in(self, blocks: Blocks, *, logarithm: bool = False) -> Correlation | None:
         """Return the correlation, or None if its spectrum is there but too uneven for noise."""
-        mixtures = quiet_mixtures(sample)
-        if mixtures is None and not logarithm:
-            blocks: Blocks | None = self._plain_blocks
-        elif blocks := cut_blocks(sample if mixtures is None else mixtures, _SPECTRUM_BLOCKS):
-            blocks = blocks.where(blocks.fine > 1e-9 * np.median(blocks.fine))
-        if blocks is None or not has_spectrum(blocks):
+        if not has_spectrum(blocks):
             return WHITE
         spectrum = Spectrum(blocks, 1) if logarithm else Spectrum(blocks)
         if (white := spectrum.given(WHITE).cost) < 2 * _CHEAPER:
@@ -120,16 +131,7 @@ class Measurements:
         """The noise's correlation between bands 1, 2 and more apart, as far as there is any."""
         if getattr(self._known, "band_correlation", 0) is not None:
             return self._known._correlation.lags
-        return measure_lags(self.sample, self._independent_pixels)
-
-    @cached_property
-    def _independent_pixels(self) -> Mask:
-        """The pixels with data, on a grid so wide that their noise is independent."""
-        where = occupied(self.sample)
-        grid = np.zeros_like(where)
-        y, x = (np.sqrt(np.log(_INDEPENDENT) / np.log(c)) if c else 1 for c in self.correlation)
-        grid[:, :: int(np.ceil(y)), :: int(np.ceil(x))] = True
-        return narrowed(where, grid, least=0)
+        return measure_lags(self.sample, occupied(self.sample))
 
     @cached_property
     def values(self) -> Array:
@@ -140,6 +142,23 @@ class Measurements:
     def lowest(self) -> float:
         """The lowest of all the valid values."""
         return float(np.fmin.reduce(self.sample, axis=None))
+
+    @cached_property
+    def band_quantiles(self) -> Array:
+        """The level below which a hundredth of each band lies, and its median."""
+        ordered = np.sort(spectra(self.sample, pick(occupied(self.sample), _PIXELS[0])), axis=1)
+        places = np.outer(np.isfinite(ordered).sum(axis=1), [0.01, 0.5]).astype(int)
+        return np.take_along_axis(ordered, places, axis=1).T
+
+    @property
+    def whole_numbers(self) -> bool:
+        """Whether the values are as a converter gave them, and were not calibrated."""
+        return bool((self.values == np.rint(self.values)).all())
+
+    @property
+    def rounding_variance(self) -> float:
+        """The variance that rounding to whole numbers adds."""
+        return self.whole_numbers / 12
 
     @cached_property
     def span(self) -> float:
@@ -255,22 +274,73 @@ class Measurements:
         across = self._across_bands
         return across is not None and bool(np.nanmedian(across.variance) <= self._rounding**2)
 
-    @cached_property
-    def _across_bands(self) -> BandNoise | None:
-        if self.bands < FEWEST_BANDS:
-            return None
-        # A larger image resolves weaker components, so it needs its sigmas more exactly.
-        most = int(np.clip(self.sample[:, 0].size // 3, *_PIXELS))
-        most = min(most, max(_SPECTRA_VALUES // self.bands, _FEWEST_PIXELS))
-        data = spectra(self.sample, pick(self._independent_pixels, most))
+    def _regress_bands(self, places: Sequence[Array]) -> BandNoise | None:
+        """Explain each band by the others, at the places that are not constant or saturated."""
+        data = spectra(self.sample, tuple(index.ravel() for index in places))
         keep = np.fmax.reduce(data, axis=0) > np.fmin.reduce(data, axis=0)
         if self.clips[1] is not None:
             saturated = data == self.clips[1]
             count = saturated[saturated.mean(axis=1) < 0.9].sum(axis=0)
             keep = narrowed(keep, count <= _MOST_SATURATED * self.bands, least=_FEW_UNCLIPPED)
-        if keep.sum() < 8:
+        if self.bands < FEWEST_BANDS or keep.sum() < 8:
             return None
-        return measure_bands(data if keep.all() else data[:, keep], stride_for(self.band_lags))
+        data[:, ~keep] = np.nan
+        return measure_bands(data, stride_for(self.band_lags))
+
+    @property
+    def _most_pixels(self) -> int:
+        """A larger image resolves weaker components, so it needs its sigmas more exactly."""
+        most = int(np.clip(self.sample[:, 0].size // 3, *_PIXELS))
+        return min(most, max(_SPECTRA_VALUES // self.bands, _FEWEST_PIXELS))
+
+    @cached_property
+    def _in_windows(self) -> tuple[BandNoise, Array] | None:
+        """The regression in small windows, and its residual as (band, window, y, x)."""
+        places = small_windows(occupied(self.sample), self._most_pixels)
+        if (found := self._regress_bands(places)) is None:
+            return None
+        residual = np.full((self.bands, len(found.used)), np.nan)
+        residual[:, found.used] = found.residual
+        return found, residual.reshape(self.bands, *places[0].shape)
+
+    @cached_property
+    def _residual_lags(self) -> Array:
+        assert self._in_windows is not None
+        return neighbour_correlations(self._in_windows[1])
+
+    @property
+    def bands_with_scene(self) -> Mask:
+        """Mark the bands whose residual holds something that no other band has."""
+        return np.asarray(self._residual_lags[:, 1].min(axis=1) > 2 * SCENE_SHARE)
+
+    @cached_property
+    def layers_leave_noise(self) -> bool:
+        """Whether what the other bands or frames cannot predict is noise, however blurred.
+
+        Things that move are left too, but they reach further, or are sparse.
+        """
+        if self.bands < MANY_BANDS or self._in_windows is None:
+            return False
+        found, residual = self._in_windows
+        if not (measured := np.isfinite(found.residual).any(axis=1) & (found.variance > 0)).any():
+            return False
+        squares = np.square(residual[measured]) / found.variance[measured, None, None, None]
+        # Over its pixel's mean square, Gaussian noise has a mean size of 0.8.
+        power = np.nansum(squares, axis=0) / len(squares)
+        sizes = np.nansum(np.sqrt(squares * power)) / len(squares) / (power.sum() + 1e-300)
+        reach = np.median(self._residual_lags[measured, 1], axis=0).max()
+        return bool(reach < SCENE_SHARE and sizes > _LEAST_MEAN_SIZE)
+
+    @cached_property
+    def _across_bands(self) -> BandNoise | None:
+        """The regression on pixels so far apart that their noise is independent."""
+        if max(self.correlation) < _INDEPENDENT:
+            return self._in_windows[0] if self._in_windows else None
+        where = occupied(self.sample)
+        grid = np.zeros_like(where)
+        y, x = (np.sqrt(np.log(_INDEPENDENT) / np.log(c)) if c else 1 for c in self.correlation)
+        grid[:, :: int(np.ceil(y)), :: int(np.ceil(x))] = True
+        return self._regress_bands(pick(narrowed(where, grid, least=0), self._most_pixels))
 
     @cached_property
     def block_curve(self) -> Curve:
@@ -316,7 +386,7 @@ class Measurements:
             own, level = by_level.band == band, np.median(curve.level[curve.band == band])
             there = np.interp(level, by_level.level[own], by_level.variance[own])
             variance[band] = min(variance[band], _CHANCE * there)
-        ratio = variance[curve.band] / fit_bands(curve).predicted
+        ratio = variance[curve.band] / fit_bands(curve)[1].predicted
         ratio = ratio[np.isfinite(ratio)]
         return float(np.median(ratio)) if ratio.size else np.inf
 
@@ -324,7 +394,7 @@ class Measurements:
     def across_bands(self) -> BandNoise | None:
         """The noise that other bands cannot explain, unless the scene itself is part of that."""
         most = _UNEXPLAINED_BY_MANY if self.bands >= MANY_BANDS else _UNEXPLAINED_BY_FEW
-        return self._across_bands if self.unexplained < most else None
+        return self._across_bands if self.layers_leave_noise or self.unexplained < most else None
 
     @cached_property
     def band_blocks(self) -> Blocks:
@@ -337,6 +407,9 @@ class Measurements:
     def curve(self) -> Curve:
         """The noise's variance against level, short of where clipping cuts the noise off."""
         curve = self._whole_curve()
+        # Where most values are equal, their scatter shows the rounding and not the noise.
+        least = max(self.rounding_variance / 2, 1e-9 * np.median(curve.variance))
+        curve = curve.where(narrowed(curve.variance > 0, curve.variance > least, least=0))
         for clip in self._clip_values:
             clear = np.abs(curve.level - clip) > _CLEAR_OF_CLIP * np.sqrt(curve.variance)
             curve = curve.where(clear) if clear.mean() > 0.2 else curve
@@ -347,9 +420,9 @@ class Measurements:
         joint = self.joint_curve
         if joint is not None and len(joint.band) >= 3 * len(np.unique(joint.band)):
             return joint
-        blocks = self.blocks
         if self.across_bands is not None and len(self._band_curve.band):
             return self._band_curve
+        blocks = self.blocks
         live = np.unique(blocks.band)
         most = max(_CURVE_BANDS, _BLOCKS * _CURVE_BANDS // self.sample[:, 0].size)
         if len(live) > most:

@@ -41,6 +41,23 @@ def spectra(sample: Array, places: tuple[Array, ...]) -> Array:
     return np.ascontiguousarray(sample[block, :, y, x].T, dtype=np.float64)
 
 
+def small_windows(where: Mask, most: int) -> list[Array]:
+    """Return the (block, y, x) coordinates of windows that hold about `most` marked pixels.
+
+    Each coordinate has the shape (window, height, width). A small sample is taken whole.
+    """
+    blocks, height, width = where.shape
+    high = height if where.size <= most else min(height, max(4, 16 // width))
+    wide = width if where.size <= most else min(width, 16 // high)
+    rows, columns = height // high, width // wide
+    grid = where[:, : rows * high, : columns * wide].reshape(blocks, rows, high, columns, wide)
+    marked = np.asarray(grid.any(axis=(2, 4)))
+    chosen = pick(marked, max(most * int(marked.sum()) // max(int(grid.sum()), 1), 1))
+    block, y, x = (index[:, None, None] for index in chosen)
+    down, right = np.indices((high, wide))
+    return list(np.broadcast_arrays(block, y * high + down, x * wide + right))
+
+
 def windows(
     sample: Array, where: Mask, shape: tuple[int, int], most: int, *, stride: int
 ) -> tuple[Array, float]:

@@ -17,6 +17,7 @@ SURPRISE = 6  # standard deviations: Gaussian noise gets this far once in a bill
 # Measured levels within this share of each other, and correlations within this distance, differ
 # by no more than their errors.
 _SAME_LEVEL, _SAME_CORRELATION = 0.05, 0.1
+_OWN_LEVELS = 2.0  # a ratio of sigmas, or of gains, beyond what bleaching or interpolation gives
 _DEVIATIONS = ("sigma", "read_noise")  # the levels whose squares add
 _RULES: dict[str, Callable[[Any], Any]] = {
     "positive": lambda value: value > 0,
@@ -63,6 +64,20 @@ def summary(level: Any, digits: int = 3) -> str:
     return f"{middle} ({low} to {high} across bands)" if np.ptp(level) else f"{low} in every band"
 
 
+class MeasuredScale(np.ndarray[Any, Any]):
+    """A `pixel_scale` that was found and not given, so that a crop may do without it."""
+
+
+def _checked_scale(scale: Any) -> Array:
+    scale = np.array(scale, np.float32, subok=isinstance(scale, MeasuredScale))
+    if scale.ndim != 2 or not np.all((scale > 0) & np.isfinite(scale)):
+        fault = f"shape {scale.shape}" if scale.ndim != 2 else "values that are not positive"
+        text = f"pixel_scale has {fault}. Give a positive factor for each pixel, as a (y, x) array."
+        raise ValueError(Advice(text, "noise"))
+    scale.flags.writeable = False
+    return scale
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class NoiseModel(ABC):
     """What the denoiser needs to know about one family of noise."""
@@ -86,6 +101,8 @@ class NoiseModel(ABC):
     _harmless_correlation: ClassVar[float] = 0.22
 
     def __post_init__(self) -> None:
+        if self._scale is not None:
+            object.__setattr__(self, "pixel_scale", _checked_scale(self._scale))
         if self.correlation is not None:
             if np.shape(self.correlation) != (2,) or not all(0 <= c < 1 for c in self.correlation):
                 text = (
@@ -115,10 +132,14 @@ class NoiseModel(ABC):
         object.__setattr__(self, name, value)
 
     def _parameters(self) -> dict[str, Any]:
-        """Return the constructor's arguments as plain Python values, less the unset keywords."""
+        """Return the constructor's arguments as plain Python values, less the unset keywords.
+
+        `pixel_scale` is left out too, as it is as large as an image.
+        """
         found = {}
         for each in sorted(fields(self), key=lambda each: bool(each.kw_only)):
-            if (value := getattr(self, each.name)) is not None or not each.kw_only:
+            value = None if each.name == "pixel_scale" else getattr(self, each.name)
+            if value is not None or not each.kw_only:
                 found[each.name] = value.tolist() if isinstance(value, np.ndarray) else value
         return found
 
@@ -132,14 +153,20 @@ class NoiseModel(ABC):
             parts.append("neighbours correlated {:.2f} (y), {:.2f} (x)".format(*correlation))
         if correlation.bands:
             parts.append(f"bands correlated {correlation.bands:.2f}")
+        if (scale := self._scale) is not None:
+            parts.append(f"{scale.min():.2g} to {scale.max():.2g} times that from pixel to pixel")
         return ", ".join(parts)
 
     def __repr__(self) -> str:
-        given = (f"{k}={v!r}" for k, v in self._parameters().items() if v is not None)
+        given = [f"{k}={v!r}" for k, v in self._parameters().items() if v is not None]
+        if self._scale is not None:
+            given.append("pixel_scale=<{} x {} array>".format(*self._scale.shape))
         return f"{type(self).__name__}({', '.join(given)})"
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, NoiseModel) and repr(self) == repr(other)
+        if not isinstance(other, NoiseModel) or repr(self) != repr(other):
+            return False
+        return self._scale is other._scale or bool(np.all(self._scale == other._scale))
 
     def __hash__(self) -> int:
         return hash(repr(self))
@@ -154,6 +181,32 @@ class NoiseModel(ABC):
         """How the noise is shared between neighbours. Where that is not known, it is not."""
         bands = getattr(self, "band_correlation", None)
         return Correlation(self.correlation or (0.0, 0.0), bands or 0.0)
+
+    @property
+    def _scale(self) -> Array | None:
+        """The `pixel_scale`, in the families that have one."""
+        return getattr(self, "pixel_scale", None)
+
+    def _with_scale(self, scale: Array | None) -> Self:
+        """Return the model with another `pixel_scale`, which is not checked."""
+        if scale is self._scale:
+            return self
+        model = copy(self)
+        vars(model)["pixel_scale"] = scale
+        return model
+
+    @property
+    def _even(self) -> Self:
+        """The model without a `pixel_scale`, for values that are not laid out as an image."""
+        return self._with_scale(None)
+
+    def _for_window(self, rows: slice, columns: slice) -> Self:
+        """Return the model for a window of its image."""
+        return self._with_scale(None if self._scale is None else self._scale[rows, columns])
+
+    def _scaled(self, variance: Array) -> Array:
+        """Multiply a (..., y, x) variance by the square of the `pixel_scale`."""
+        return variance if self._scale is None else variance * np.square(np.asarray(self._scale))
 
     @property
     def _by_band(self) -> dict[str, Any]:
@@ -208,6 +261,12 @@ class NoiseModel(ABC):
         return bool(self._by_band)
 
     @property
+    def _is_spectrum(self) -> bool:
+        """Whether the bands differ too much in their noise to be slices or frames."""
+        low, high = np.quantile(getattr(self, self._level), [0.1, 0.9])
+        return bool(high > _OWN_LEVELS * low)
+
+    @property
     def _uneven_bands(self) -> str | None:
         """The field that gives each band a variance of its own in working units, if one does."""
         return next(iter(self._by_band), None)
@@ -255,7 +314,7 @@ class NoiseModel(ABC):
     def _surprising(self, data: Array, mean: Array) -> Mask:
         """Mark values that noise cannot explain, in working units. Bands are on axis 0."""
         found = np.abs(data - mean) > SURPRISE * np.sqrt(self._variance(mean))
-        if self._per_band:
+        if self._per_band or self._scale is not None:
             return found & ((data < mean) | self._too_high(data, mean))
         if found.any():
             data, mean = data[found], mean[found]
@@ -327,7 +386,7 @@ class NoiseModel(ABC):
         first = models[0]
         if len(models) == 1 or (not first._per_band and all(m == first for m in models)):
             return first
-        if any(type(model) is not type(first) or model._per_band for model in models):
+        if any(type(m) is not type(first) or m._per_band or m._scale is not None for m in models):
             return None
         correlations = np.array([model._correlation for model in models])
         if np.ptp(correlations, axis=0).max() > _SAME_CORRELATION:

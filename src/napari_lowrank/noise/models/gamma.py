@@ -12,6 +12,7 @@ from napari_lowrank.noise.models.base import NoiseModel, finite_or
 
 SCALES = get_args(Scale)
 LARGEST_DB = 300  # an intensity of 1e30, beyond any measurement
+_DARKEST = 0.01  # of a floor: the least that is told from it, since zero has no value in dB
 _RATIOS = (1e-3, 1e6)  # of speckle to its mean: beyond these, a zero on either side is at work
 # How low smoothed texture takes the mean of a ratio image at one look; the variance, over the
 # speckle's, from which more than that is at work; and a loss of flux that is clear, in sigmas.
@@ -116,7 +117,8 @@ class Gamma(NoiseModel):
         return data + self.floor if self.floor else data
 
     def _from_working(self, data: Array) -> Array:
-        data = np.maximum(data - self.floor, 0) if self.floor else data
+        if self.floor:
+            data = np.maximum(data - self.floor, _DARKEST * self.floor * (self.scale == "db"))
         if self.scale == "db":
             logarithm = np.log10(np.maximum(data, np.finfo(data.dtype).tiny))
             return logarithm * (10 / (self.db_per_unit or 1))

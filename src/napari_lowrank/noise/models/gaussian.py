@@ -24,6 +24,9 @@ class Gaussian(NoiseModel):
         it, and stays None if there is none.
     band_correlation : float or sequence of float, optional
         The same between neighbouring bands, or between those 1, 2 and more apart.
+    pixel_scale : (y, x) array, optional
+        A factor on each pixel's standard deviation, as for the noisy pixels of an sCMOS camera.
+        It is looked for in a stack whose levels are estimated, and stays None if there is none.
 
     Examples
     --------
@@ -33,6 +36,7 @@ class Gaussian(NoiseModel):
 
     sigma: Any = None  # a float or an array once built
     band_correlation: float | tuple[float, ...] | None = field(default=None, kw_only=True)
+    pixel_scale: Any = field(default=None, kw_only=True)
 
     if TYPE_CHECKING:
 
@@ -42,6 +46,7 @@ class Gaussian(NoiseModel):
             *,
             correlation: tuple[float, float] | None = None,
             band_correlation: ArrayLike | None = None,
+            pixel_scale: ArrayLike | None = None,
         ) -> None: ...
 
     family = "gaussian"
@@ -57,16 +62,16 @@ class Gaussian(NoiseModel):
         return ["Gaussian noise"] + ([] if self.sigma is None else [f"sigma {summary(self.sigma)}"])
 
     def _variance(self, mean: Array) -> Array:
-        variance = np.square(self.sigma)
-        return np.broadcast_to(np.reshape(variance, (-1,) + (1,) * (mean.ndim - 1)), mean.shape)
+        variance = np.reshape(np.square(self.sigma), (-1,) + (1,) * (mean.ndim - 1))
+        return np.broadcast_to(self._scaled(variance), mean.shape)
 
     def _surprising(self, data: Array, mean: Array) -> Mask:
         excess = data - mean
-        reach = SURPRISE * np.reshape(self.sigma, (-1,) + (1,) * (data.ndim - 1))
-        return np.abs(excess, out=excess) > reach.astype(excess.dtype)
+        return np.abs(excess, out=excess) > SURPRISE * self._deviation(excess)
 
     def _deviation(self, mean: Array) -> Array:
-        return np.reshape(self.sigma, (-1,) + (1,) * (mean.ndim - 1)).astype(mean.dtype)
+        sigma = np.reshape(self.sigma, (-1,) + (1,) * (mean.ndim - 1)).astype(mean.dtype)
+        return sigma if self._scale is None else sigma * np.asarray(self._scale)
 
     def _stronger_by(self, ratio: float) -> "Gaussian":
         return replace(self, sigma=self.sigma * ratio**0.5)

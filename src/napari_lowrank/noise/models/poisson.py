@@ -6,14 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from napari_lowrank._typing import Array, Mask
+from napari_lowrank._typing import Array
 from napari_lowrank._warnings import Advice
 from napari_lowrank.noise.models.base import NoiseModel, by_band, summary
 
 _ROUGH_OFFSET = 0.05  # the share of counts that may lie below an offset, which is known roughly
-# Noise gives no zeros if, in every few rows, all but a few of the lit pixels have many photons: at
-# 10, it gives one in 22,000.
-_GLANCE, _STRAYS, _BRIGHT = 4, 0.01, 10
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,6 +31,9 @@ class Poisson(NoiseModel):
         it, and stays None if there is none.
     band_correlation : float or sequence of float, optional
         The same between neighbouring bands, or between those 1, 2 and more apart.
+    pixel_scale : (y, x) array, optional
+        A factor on each pixel's standard deviation, as for the noisy pixels of an sCMOS camera.
+        It is looked for in a stack whose levels are estimated, and stays None if there is none.
 
     Examples
     --------
@@ -46,6 +46,7 @@ class Poisson(NoiseModel):
     offset: Any = None
     read_noise: Any = None
     band_correlation: float | tuple[float, ...] | None = field(default=None, kw_only=True)
+    pixel_scale: Any = field(default=None, kw_only=True)
 
     if TYPE_CHECKING:
 
@@ -57,6 +58,7 @@ class Poisson(NoiseModel):
             *,
             correlation: tuple[float, float] | None = None,
             band_correlation: ArrayLike | None = None,
+            pixel_scale: ArrayLike | None = None,
         ) -> None: ...
 
     family = "poisson"
@@ -112,32 +114,26 @@ class Poisson(NoiseModel):
             return data
         return np.asarray(data * by_band(self.gain, data) + by_band(self.offset, data))
 
-    def _no_data(self, data: Array) -> Mask | None:
-        """Darkness gives areas of no counts too, but they do not end at a bright edge."""
-        if not np.any(self.read_noise) and not (data[0] != 0).all():
-            some = data[..., ::_GLANCE, :].sum(axis=0)
-            lit = some[some > 0]
-            if not lit.size or np.mean(lit < _BRIGHT) > _STRAYS:
-                return None
-        return super()._no_data(data)
-
     def _variance(self, mean: Array) -> Array:
         return self._variance_estimate(np.maximum(mean, 0))
 
     def _variance_estimate(self, observed: Array) -> Array:
-        return np.asarray(observed + by_band(self._read_variance, observed))
+        return self._scaled(np.asarray(observed + by_band(self._read_variance, observed)))
 
     def _variance_slope(self, mean: Array) -> float:
         return 1.0
 
     def _score(self, observed: Array, mean: Array) -> tuple[Array, Array]:
-        return observed - mean, self._variance(mean)
+        if self._scale is None:
+            return observed - mean, self._variance(mean)
+        weight = np.asarray(self._scale) ** -2
+        return (observed - mean) * weight, self._even._variance(mean) * weight
 
     def _split(
         self, observed: Array, ratio: float, rng: np.random.Generator
     ) -> tuple[Array, Array]:
         """Share out the photons by a binomial draw, and split the read noise as Gaussian noise."""
-        if any(self._correlation) or self._correlation.bands:
+        if any(self._correlation) or self._correlation.bands or self._scale is not None:
             return super()._split(observed, ratio, rng)
         photons = np.rint(np.fmax(observed, 0))
         added = rng.binomial(photons.astype(np.int64), 1 / ratio) * ratio - photons
