@@ -55,11 +55,15 @@ class Options:
             refuse("band_axis", "Give an axis number, None for an image without bands, or 'auto'.")
         if self.axes is not None:
             letters = self.axes.lower() if isinstance(self.axes, str) else "?"
-            once = all(letters.count(letter) == 1 for letter in {"y", "x", *letters} - {"n"})
-            if not (once and set(letters) <= set(AXIS_ROLES)):
+            used = set(letters)
+            once = all(letters.count(letter) == 1 for letter in used - {"n", "b"})
+            placed = {"y", "x"} <= used or ("b" in used and used - {"b", "c"})
+            if not (once and placed and used <= set(AXIS_ROLES)):
                 roles = ", ".join(f"{letter} ({role})" for letter, role in AXIS_ROLES.items())
                 refuse(
-                    "axes", f"Give y, x and a letter for each other axis, only n twice: {roles}."
+                    "axes",
+                    f"Give y, x and a letter for each other axis, only n and b twice: {roles}. "
+                    "A table with a spectrum in each row is 'nb', and a line scan 'xb'.",
                 )
             if self.band_axis != "auto":
                 refuse("band_axis", "Give either that or axes, which names the bands with a b.")
@@ -93,6 +97,12 @@ class Options:
     def refits_heights(self) -> bool:
         """Whether lone features that patches dimmed are refitted."""
         return self.keeps_rare
+
+    @property
+    def allows_table(self) -> bool:
+        """Whether a 2-D array may turn out to be a table: nothing here asks for patches."""
+        sizes = (getattr(self, name) for name in LIMITS)
+        return self.unfolding in ("auto", "bands") and all(size is None for size in sizes)
 
     @property
     def names_its_route(self) -> bool:

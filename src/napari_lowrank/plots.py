@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 Drawing = Callable[["Figure"], object]
 
 _MEASURED, _KEPT, _MODEL = "0.55", "C0", "C1"
+_DEVIATIONS = 1.96  # on either side, which hold 95% of a normal law
 _LINEAR_UP_TO = 30  # components; with more, the few strong ones would crowd at the left
 _WIDE_SPAN = 30  # largest value over least: about a decade and a half
 _QUANTITIES = {
@@ -204,11 +205,15 @@ def plot_component(
         picture, curve = figure.subplots(2, 1, height_ratios=(2, 1))
     else:
         picture, curve = figure.subplots(1, 2)
-    finite = eigen_image[np.isfinite(eigen_image)]
-    low, high = np.percentile(finite, [1, 99]) if finite.size else (0, 1)
-    picture.imshow(eigen_image, cmap="gray", vmin=low, vmax=high)
-    picture.set_title("Eigen-image")
-    picture.set_axis_off()
+    if eigen_image.ndim == 1:  # of a table
+        picture.plot(eigen_image, ".", color=_KEPT, markersize=3)
+        picture.set(title="Score", xlabel="Spectrum")
+    else:
+        finite = eigen_image[np.isfinite(eigen_image)]
+        low, high = np.percentile(finite, [1, 99]) if finite.size else (0, 1)
+        picture.imshow(eigen_image, cmap="gray", vmin=low, vmax=high)
+        picture.set_title("Eigen-image")
+        picture.set_axis_off()
     curve.axhline(0, color=_MEASURED, linewidth=0.6)
     positions = _band_positions(curve, len(shape), wavelengths, units)
     curve.plot(positions, shape, color=_KEPT, linewidth=1)
@@ -223,6 +228,7 @@ def plot_pixel_spectrum(
     *,
     wavelengths: ArrayLike | None = None,
     units: str | None = None,
+    error: ArrayLike | None = None,
 ) -> "Axes":
     """Plot one pixel's spectrum, decay or time series, before and after denoising.
 
@@ -236,6 +242,8 @@ def plot_pixel_spectrum(
         The position of each band: a wavelength, time or energy.
     units : str, optional
         The units of `wavelengths`.
+    error : array_like, optional
+        The same pixel of ``Result.error``. The 95% band around `denoised` is shaded.
 
     Returns
     -------
@@ -244,9 +252,9 @@ def plot_pixel_spectrum(
     Raises
     ------
     ValueError
-        If the two are not one-dimensional and of one length.
+        If they are not one-dimensional and of one length.
     """
-    shapes = [np.shape(values) for values in (noisy, denoised) if values is not None]
+    shapes = [np.shape(values) for values in (noisy, denoised, error) if values is not None]
     if len(shapes[0]) != 1 or len(set(shapes)) != 1:
         raise ValueError(
             f"The spectra have shapes {shapes}. Give one value for each band, "
@@ -258,6 +266,9 @@ def plot_pixel_spectrum(
     ax.plot(positions, noisy, ".-", color=_MEASURED, linewidth=0.6, markersize=3, label="Noisy")
     if denoised is not None:
         ax.plot(positions, denoised, color=_KEPT, linewidth=1.3, label="Denoised")
+        if error is not None:
+            low, high = np.asarray(denoised) + np.outer([-1, 1], np.multiply(_DEVIATIONS, error))
+            ax.fill_between(positions, low, high, color=_KEPT, alpha=0.3, lw=0, label="95% band")
     ax.set_ylabel("Value")
     ax.legend(loc="upper right", frameon=False)
     return ax

@@ -54,7 +54,7 @@ def test_labels_and_options_give_the_roles(shape, given, letters, band, depth):
     [
         ({"axes": "yx"}, "3 axes.*one letter for each"),
         ({"axes": "qyx"}, "z \\(depth\\)"),
-        ({"axes": "yyx"}, "only n twice"),
+        ({"axes": "yyx"}, "only n and b twice"),
         ({"axes": "zyx", "band_axis": 0}, "either that or axes"),
     ],
     ids=str,

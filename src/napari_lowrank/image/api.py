@@ -30,7 +30,7 @@ def denoise(
     group_size: int | None = None,
     steps: int | None = None,
 ) -> Result:
-    """Denoise an image, a cube, a volume or a movie by low-rank shrinkage.
+    """Denoise an image, a cube, a volume, a movie or a table of spectra by low-rank shrinkage.
 
     Parameters
     ----------
@@ -43,6 +43,7 @@ def denoise(
         A letter for each axis, such as "tczyx": y and x for the image, z and t for depth and time,
         b for bands, c for channels with noise of their own, n for unrelated images. By default
         the axes' labels decide, and otherwise the data does; y and x come last unless labelled.
+        A table of spectra is "nb" or "bn", a line scan "xb", and several b count as one axis.
     band_axis : int, None or "auto"
         In place of `axes`: the axis of the bands, or None. Every other but y and x is a batch.
     unfolding : {"auto", "bands", "patches", "bands+patches"}

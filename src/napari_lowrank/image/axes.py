@@ -1,5 +1,6 @@
 """Which axis of an array is which: what its names say, and what they leave to the data."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 from napari_lowrank._options import Options
 from napari_lowrank._typing import Array, Window
 from napari_lowrank._warnings import Advice
+from napari_lowrank.image.spectra.folding import Folding
 
 # Beside the letters that users give: colours, which are bands or channels, and an unnamed axis.
 _COLOUR, _UNNAMED = "s", "?"
@@ -22,6 +24,7 @@ _NAMES = {
     "n": "n image images series scene position",
 }
 _LETTER_OF = {name: letter for letter, names in _NAMES.items() for name in names.split()}
+_ONE_OF_SEVERAL = re.compile(r"band \d+|[kq][xy]")  # band axes, such as a detector's in a scan
 FEW_CHANNELS = 4  # as many as most microscopes and cameras have; more may be a spectrum
 MOST_BANDS = 4096  # more than spectrometers have, and their decomposition takes many seconds
 
@@ -39,22 +42,35 @@ class Axes:
         can be either, or neither. Every other axis but y and x is in the batch.
     undecided : tuple of (int, str)
         The axes whose role the data may change, each with its possible roles, the likeliest first.
+    folding : Folding
+        How the user's array became one with y, x and at most one band axis, which the other
+        attributes describe.
     """
 
     letters: str
     band: int | None = None
     depth: int | None = None
     undecided: tuple[tuple[int, str], ...] = field(default=(), compare=False)
+    folding: Folding = field(default=Folding(), compare=False)
+
+    @property
+    def unfolded(self) -> "Axes":
+        """The roles in the user's own array. A table's y and x are those in which it is shown."""
+        return replace(self, letters=self.folding.own_letters(self.letters), folding=Folding())
+
+    @property
+    def _is_picture(self) -> bool:
+        return "y" in self.letters and "x" in self.letters
 
     @property
     def y(self) -> int:
         """The axis of the rows."""
-        return self.letters.index("y")
+        return self.letters.index("y") if self._is_picture else len(self.letters) - 2
 
     @property
     def x(self) -> int:
         """The axis of the columns."""
-        return self.letters.index("x")
+        return self.letters.index("x") if self._is_picture else len(self.letters) - 1
 
     @property
     def batch(self) -> tuple[int, ...]:
@@ -123,13 +139,16 @@ def _from_labels(shape: Sequence[int], labels: Sequence[Any] | None) -> list[str
         same = sorted((a for a, own in enumerate(letters) if own == letter), key=shape.__getitem__)
         for axis in same[:-1]:
             letters[axis] = "n"
+    if {"y", "x"} <= set(letters):
+        for axis, name in enumerate(names):
+            letters[axis] = "b" if _ONE_OF_SEVERAL.fullmatch(name) else letters[axis]
     return letters
 
 
 def _checked_band_axis(shape: Sequence[int], band_axis: int) -> int:
     ndim = len(shape)
     if ndim == 2:
-        fix = f"only y and x, {tuple(shape)}. Use band_axis=None, or denoise_matrix for spectra."
+        fix = f"only y and x, {tuple(shape)}. Use band_axis=None, or axes='nb' for a table."
     elif -ndim <= band_axis < ndim:
         return int(band_axis) % ndim
     else:
@@ -160,6 +179,9 @@ def _letters(
         letters = [letter if letter in "yx" else "n" for letter in letters]
         if options.band_axis is not None:
             letters[_checked_band_axis(shape, options.band_axis)] = "b"
+    # Bands against time may be a spectrogram, which is a picture.
+    if len(shape) == 2 and "b" in letters and set(letters) & {"n", "y", "x", _UNNAMED}:
+        return ["n" if letter == _UNNAMED else letter for letter in letters]
     if not {"y", "x"} <= set(letters):
         letters = [_UNNAMED if letter in "yx" else letter for letter in letters]
         # Bands are the last choice for the image. Before them comes the 1 of a (y, x, 1) array.
@@ -186,9 +208,10 @@ def find_axes(
     if len(shape) < 2:
         raise ValueError(
             f"The image has shape {tuple(shape)}, but needs at least two axes, (y, x). For one "
-            "spectrum after another, stack them and use denoise_matrix."
+            "spectrum after another, stack them and give axes='nb'."
         )
-    names = _letters(shape, options, labels, rgb)
+    folding = Folding.of(shape, "".join(_letters(shape, options, labels, rgb)))
+    names, shape = folding.cube_letters, folding.cube_shape(shape)
 
     def last(wanted: str) -> int | None:
         found = (axis for axis, name in enumerate(names) if name in wanted and shape[axis] > 1)
@@ -197,7 +220,7 @@ def find_axes(
     def first_of(*choices: str) -> int | None:
         return next((axis for axis in map(last, choices) if axis is not None), None)
 
-    axes = Axes("".join({_UNNAMED: "n", _COLOUR: "c"}.get(name, name) for name in names))
+    axes = Axes(names.replace(_UNNAMED, "n").replace(_COLOUR, "c"), folding=folding)
     if options.names_its_route:
         if options.axes is not None and options.unfolding == "patches":
             return replace(axes, band=last("b"), depth=last("zt"))

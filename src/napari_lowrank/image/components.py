@@ -37,6 +37,8 @@ def spectrum_of(
         return basis.spectrum
     window = tuple(middle(part, _WEIGHED_SIDE) for part in denoiser.sample(plane).windows[0][1])
     index, noisy = denoiser.axes.index(plane, window), denoiser.scene.read(plane, window)
+    if image is not None and image.shape != denoiser.scene.shape:
+        image = denoiser.axes.folding.fold(image)
     with portion(0.5, 1):
         denoised = denoiser.estimate(index) if image is None else np.ma.getdata(image[index])
     sizes = []
@@ -65,7 +67,7 @@ def _patch_spectrum(denoiser: Denoiser, plane: tuple[int, ...], plan: PatchPlan)
 def component_of(denoiser: Denoiser, k: int, plane: Sequence[int] = ()) -> tuple[Array, Array]:
     """Return eigen-image k, thinned out if the scene is large, and its spectral shape.
 
-    Of a stack, it is the middle slice.
+    Of a stack, it is the middle slice. Of a table, it has one value for each spectrum.
     """
     with portion(0, 0.5):
         plan = denoiser.plan(plane)
@@ -87,4 +89,4 @@ def component_of(denoiser: Denoiser, k: int, plane: Sequence[int] = ()) -> tuple
         report(0.5 + 0.5 * top / height, "Projecting spectra")
     every_band = np.full(scene.bands, np.nan)
     every_band[plan.live] = shape / np.linalg.norm(shape)
-    return np.concatenate(strips), every_band
+    return np.concatenate(strips)[... if scene.axes.folding.along is None else 0], every_band

@@ -13,6 +13,7 @@ from napari_lowrank._typing import Array, Mask, Window
 from napari_lowrank._warnings import Advice
 from napari_lowrank.bands.block import Block
 from napari_lowrank.image.axes import Axes, find_axes, has_names
+from napari_lowrank.image.spectra.tables import FEWEST, rows_are_spectra, window_on_rows
 from napari_lowrank.io.stored_array import is_masked, unchunked
 from napari_lowrank.noise.models import MODELS
 
@@ -20,6 +21,7 @@ Plane = tuple[int, ...]
 WHOLE = (slice(None),) * 3
 
 _EAGER_MASK = 2**26  # entries: 64 MB
+_LARGEST_TABLE = 2**26  # values: a larger array is not searched, as that reads across all of it
 # Formats mark missing data with 1e20 (CMIP), 9.97e36 (NetCDF) or the largest float (GDAL). A fill
 # is at least this large, and so many times larger than all the data beside it.
 _LEAST_FILL, _FILL_GAP = 1e19, 1e6
@@ -106,13 +108,18 @@ def _check_image(array: Any) -> None:
 
 
 def _align_mask(mask: Any, shape: tuple[int, ...], axes: Axes) -> Any:
-    """Return the mask with the image's number of axes, or as (y, x) if that is all it has."""
-    mask = _unwrap(mask)
+    """Return the mask with the image's number of axes.
+
+    It may have only y and x, or in a table one value for each spectrum.
+    """
+    mask, along, axes = _unwrap(mask), axes.folding.along, axes.unfolded
     if mask.dtype.kind not in "biu":
         raise TypeError(f"mask has dtype {mask.dtype}. Give booleans: True where data is valid.")
     if mask.shape == (shape[axes.y], shape[axes.x]) and len(shape) > 2:
         sizes = [n if axis in (axes.y, axes.x) else 1 for axis, n in enumerate(shape)]
         mask = mask.T if axes.y > axes.x else mask
+    elif along is not None and mask.shape == (shape[along],):
+        sizes = [n if axis == along else 1 for axis, n in enumerate(shape)]
     else:
         sizes = [1] * (len(shape) - mask.ndim) + list(mask.shape)
     if len(sizes) > len(shape) or any(m not in (1, n) for m, n in zip(sizes, shape, strict=True)):
@@ -149,10 +156,9 @@ def _axes(shape: tuple[int, ...], metadata: dict[str, Any], options: Options) ->
     return find_axes(shape, options, labels, rgb and shape[-1] in (3, 4), spectral)
 
 
-def _usable_parts(array: Any, metadata: dict[str, Any]) -> Iterator[Any]:
+def _usable_parts(array: Any, metadata: dict[str, Any], axis: int | None) -> Iterator[Any]:
     """Yield masks without the bands that the metadata lists as bad, and without what is clear."""
     listed, alpha = metadata.get("bad_bands"), metadata.get("alpha_band")
-    axis = _axes(array.shape, metadata, Options(unfolding="bands")).band
     if axis is None:
         return
     bands = np.arange(array.shape[axis])
@@ -185,9 +191,9 @@ def _both(first: Any, second: Any) -> Any:
 
 
 def axes_of(image: Any, options: Options | None = None) -> Axes:
-    """Return the roles of an image's axes as far as they are known without reading it."""
+    """Return the roles of an image's own axes as far as they are known without reading it."""
     array, metadata = _described(image)
-    return _axes(np.shape(array), metadata, options or Options())
+    return _axes(np.shape(array), metadata, options or Options()).unfolded
 
 
 def family_of(image: Any) -> str | None:
@@ -196,30 +202,57 @@ def family_of(image: Any) -> str | None:
     return hint if isinstance(hint, str) and hint in MODELS else None
 
 
+def _table_letters(array: Any, mask: Any, layout: Layout) -> str | None:
+    """Return the letters of a 2-D array if its rows, or else its columns, are spectra."""
+    for letters, turn in (("nb", 1), ("bn", -1)):
+        index = window_on_rows(array.shape[::turn])[::turn]
+        valid = None if mask is None else computed(np.broadcast_to(mask, array.shape)[index])
+        values = layout.block(computed(array[index]), valid).with_nans()[0, 0]
+        if rows_are_spectra(values if turn == 1 else values.T):
+            return letters
+    return None
+
+
 class Scene:
-    """The user's array with its axes and its mask. Nothing else reads an image's metadata."""
+    """The user's array with its axes and its mask. Nothing else reads an image's metadata.
+
+    `array`, `shape` and `mask` are folded, so they always have y, x and at most one band axis.
+    """
 
     def __init__(self, image: Any, options: Options, mask: Any = None) -> None:
         array, metadata = _described(image)
         array = _unwrap(array)
-        self.array = unchunked(array)
-        _check_image(self.array)
-        self.shape: tuple[int, ...] = tuple(self.array.shape)
-        axes = _axes(self.shape, metadata, options)
+        _check_image(array)
+        shape = tuple(array.shape)
+        axes = _axes(shape, metadata, options)
         named = (
             options.axes or options.band_axis != "auto" or has_names(metadata.get("axis_labels"))
         )
         # Whether only the order says that the bands come before y and x, and whether they may move.
-        self.order_assumed = not named and axes.band == len(self.shape) - 3
+        self.order_assumed = not named and axes.band == len(shape) - 3
         self.order_free = self.order_assumed and mask is None and not getattr(image, "_ordered", 0)
-        self.mask = None if mask is None else _align_mask(mask, self.shape, axes)
-        self.is_complex: bool = self.array.dtype.kind == "c"
+        mask = None if mask is None else _align_mask(mask, shape, axes)
+        self.is_complex: bool = array.dtype.kind == "c"
         self.family = family_of(image)
-        double = self.array.dtype.kind in "fc" and np.finfo(self.array.dtype).bits >= 64
+        double = array.dtype.kind in "fc" and np.finfo(array.dtype).bits >= 64
         nodata = metadata.get("nodata") if options.nodata is None else options.nodata
         self.layout = Layout(axes, np.dtype(np.float64 if double else np.float32), nodata)
-        for part in _usable_parts(array, metadata):
-            self.mask = part if self.mask is None else _both(self.mask, part)
+        bare = not named and len(shape) == 2 and min(shape) >= FEWEST
+        if (
+            bare
+            and options.allows_table
+            and prod(shape) <= _LARGEST_TABLE
+            and (letters := _table_letters(unchunked(array), mask, self.layout))
+        ):
+            axes = _axes(shape, metadata, replace(options, axes=letters))
+            self.layout = replace(self.layout, axes=axes)
+        spectral = axes if axes.folding else _axes(shape, metadata, Options(unfolding="bands"))
+        mask = None if mask is None else axes.folding.fold(mask)
+        array = axes.folding.fold(array)
+        for part in _usable_parts(array, metadata, spectral.band):
+            mask = part if mask is None else _both(mask, part)
+        self.array, self.mask = unchunked(array), mask
+        self.shape: tuple[int, ...] = tuple(array.shape)
 
     def with_axes(self, axes: Axes) -> "Scene":
         """Return the same data with other roles for its axes."""
@@ -289,6 +322,14 @@ class Scene:
             return None
         parts = zip(index, self.mask.shape, strict=True)
         return computed(self.mask[tuple(part if n > 1 else slice(None) for part, n in parts)])
+
+
+def in_chunks(array: Any, chunks: Any) -> Any:
+    """Return any kind of array as a dask array with these chunks."""
+    import dask.array as da
+
+    lazy = isinstance(array, da.Array)
+    return array.rechunk(chunks) if lazy else da.from_array(array, chunks, name=False)
 
 
 def computed(window: Any) -> Array:

@@ -5,6 +5,8 @@ from napari_lowrank.image.checking import centre_of
 from napari_lowrank.image.denoiser import Denoiser
 from napari_lowrank.image.result import Result
 
+_NOTICEABLE = 1.1  # times weaker: under 1 dB, which is within the error of the estimate
+
 
 def noise_line(denoiser: Denoiser) -> str:
     """Describe the noise: that of each channel, if no one model holds for all."""
@@ -23,20 +25,34 @@ def _route_along(axis: int, denoiser: Denoiser) -> str:
 
 def axes_line(denoiser: Denoiser) -> str:
     """Give the letters, and the role, length and route of each axis but y and x."""
-    axes, parts = denoiser.axes, []
-    for axis, (letter, size) in enumerate(zip(axes.letters, denoiser.scene.shape, strict=True)):
+    axes, folding, parts = denoiser.axes.unfolded, denoiser.axes.folding, []
+    shape = folding.shape if folding else denoiser.scene.shape
+    for axis, (letter, size) in enumerate(zip(axes.letters, shape, strict=True)):
         route = ""
         if letter in "zt" and size > 1:
             routes = (_route_along(axis, own) for own in denoiser.by_channel or [denoiser])
             route = " " + " or ".join(dict.fromkeys(routes))
-        if letter not in "yx":
+        if axis == folding.along:
+            parts.append(f"spectra ({size})")
+        elif letter not in "yx":
             parts.append(f"{AXIS_ROLES[letter]} ({size}){route}")
     return f"Axes {axes.letters}" + (f": {', '.join(parts)}" if parts else "")
 
 
 def axis_labels(letters: str) -> list[str]:
     """Return labels that tell a file the roles of its axes."""
-    return [{"b": "band", "n": f"axis {axis}"}.get(own, own) for axis, own in enumerate(letters)]
+    band = "band {}" if letters.count("b") > 1 else "band"
+    names = {"b": band, "n": "n" if len(letters) == 2 else "axis {}"}
+    return [names.get(own, own).format(axis) for axis, own in enumerate(letters)]
+
+
+def improvement_line(result: Result) -> str:
+    """Say about how many times weaker the noise has become."""
+    times = 10 ** (result.improvement / 20)
+    doubt = "" if result._fit.ok else ", if its model is right"
+    if times < _NOTICEABLE:
+        return f"The noise is hardly weaker{doubt}."
+    return f"The noise is about {round(times, 1 if times < 3 else 0):g} times weaker{doubt}."
 
 
 def signal_line(result: Result) -> str:

@@ -160,29 +160,35 @@ def _in_memory(outcome: Outcome) -> Result:
 
 def _levels(outcome: Outcome, image: Any) -> list[Any]:
     """Return an image, followed by thinned views of it if its source is a wide multiscale one."""
-    levels, plane = [image], (outcome.denoiser.axes.y, outcome.denoiser.axes.x)
+    levels, plane = [image], (outcome.axes.y, outcome.axes.x)
     halved = tuple(slice(None, None, 2 if axis in plane else 1) for axis in range(image.ndim))
     while outcome.request.source.multiscale and max(np.take(levels[-1].shape, plane)) > COARSEST:
         levels.append(levels[-1][halved])
     return levels
 
 
-def find_repairs(outcome: Outcome) -> list[Any]:
-    """Return the levels of an image that is 1 where a value was repaired. It can take long."""
-    assert outcome.result is not None
-    marks = replace(outcome.result).repaired.astype(np.uint8)
+def derived_levels(outcome: Outcome, role: str) -> list[Any]:
+    """Return the levels of a result's "repaired", "error" or "maps" image. It can take long."""
+    result = outcome.result
+    assert result is not None
+    if role == "maps":  # They take the place of the bands, and are few enough for memory.
+        bands = outcome.denoiser.axes.folding.bands[:-1] if outcome.denoiser.axes.folding else ()
+        band = outcome.axes.band or 0
+        maps = np.moveaxis(result.factors()[0], 0, band - len(bands))
+        return _levels(outcome, np.expand_dims(maps, bands))
+    image = result.error if role == "error" else replace(result).repaired.astype(np.uint8)
     if (store := outcome.request.store) is None:
-        return _levels(outcome, marks)
-    return _write(outcome, marks, store_beside(store, "repaired"), "repaired")
+        return _levels(outcome, image)
+    return _write(outcome, image, store_beside(store, role), role)
 
 
 def _write(outcome: Outcome, array: Any, path: Path, role: str) -> list[Any]:
     """Stream an array to a store with the source's geometry, and return the stored levels."""
-    request, axes, own = outcome.request, outcome.denoiser.axes, outcome.metadata(role)
+    request, axes, own = outcome.request, outcome.axes, outcome.metadata(role)
     metadata = request.described | {key: own.get(key) for key in ("lowrank", "nodata")}
-    if role == "repaired":
+    if role in ("repaired", "error"):
         metadata["nodata"] = None
-    if request.options.axes is not None:
+    if request.options.axes is not None or outcome.denoiser.axes.folding:
         metadata["axis_labels"] = axis_labels(axes.letters)
     array, metadata = unmasked(array, fitted(metadata, array.dtype))
     plane = min(axes.y, axes.x), max(axes.y, axes.x)

@@ -10,6 +10,7 @@ from napari.layers import Image
 from napari.utils.transforms import CompositeAffine
 
 from napari_lowrank._typing import Array
+from napari_lowrank.image.axes import Axes
 from napari_lowrank.image.denoiser import Denoiser
 from napari_lowrank.image.result import Result
 from napari_lowrank.noise.models import Gamma, NoiseModel
@@ -33,6 +34,11 @@ class Outcome:
     images: dict[str, list[Any]] = field(default_factory=dict)
     """The levels of each image that is yet to be shown, finest first."""
     layers: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def axes(self) -> Axes:
+        """The roles of the layer's own axes."""
+        return self.denoiser.axes.unfolded
 
     def metadata(self, role: str, **details: Any) -> dict[str, Any]:
         """Return a copy of the source's metadata, with the run's settings and its nodata value."""
@@ -70,7 +76,8 @@ def look_past_nodata(layer: Image, denoiser: Denoiser) -> None:
     nodata, limits = denoiser.scene.layout.nodata, layer.contrast_limits
     if nodata is not None and np.isclose(limits, nodata, rtol=1e-6, atol=0).any():
         smallest = layer.data[-1] if layer.multiscale else layer.data
-        low, high = valid_range(smallest, (denoiser.axes.y, denoiser.axes.x), {"nodata": nodata})
+        axes = denoiser.axes.unfolded
+        low, high = valid_range(smallest, (axes.y, axes.x), {"nodata": nodata})
         if not low <= nodata <= high and high - low < _LEAST_CONTRAST * (limits[1] - limits[0]):
             layer.contrast_limits_range = layer.contrast_limits = low, high
 

@@ -1,4 +1,4 @@
-"""Layers that mark where a run lost signal, and what it repaired."""
+"""Layers that mark where a run lost signal and what it repaired, and its errors and maps."""
 
 from itertools import islice, product
 from typing import Any
@@ -19,25 +19,35 @@ _RING_MARGIN = 8  # pixels
 _RINGS_ACROSS = 8  # that fit the view, once it has moved to one
 
 
-def show_repairs(viewer: ViewerModel, outcome: Outcome, levels: list[Any]) -> None:
-    """Add a layer that is magenta where a value was repaired, and clear elsewhere."""
+def show_derived(viewer: ViewerModel, outcome: Outcome, role: str, levels: list[Any]) -> None:
+    """Add the layer of a result's errors, of its maps, or of what it repaired.
+
+    The last is magenta where a value was repaired, and clear elsewhere.
+    """
     source = outcome.request.source
-    levels = [level.max(axis=-1) if source.rgb else level for level in levels]
-    colours = Colormap([(1, 0, 1, 0), (1, 0, 1, 1)], name="repaired")
-    look = {"colormap": colours, "contrast_limits": (0, 1), "blending": "translucent_no_depth"}
-    metadata = {"lowrank": {"role": "repaired"}}
-    outcome.layers["repaired"] = put(viewer, source, levels, metadata, look)
+    levels = [level[..., :3].max(axis=-1) if source.rgb else level for level in levels]
+    # Bands differ in their errors, and maps in their range, so each slice gets its own contrast.
+    look: dict[str, Any] = {"colormap": "magma" if role == "error" else "viridis"}
+    look["auto_contrast"] = True
+    if role == "repaired":
+        colours = Colormap([(1, 0, 1, 0), (1, 0, 1, 1)], name="repaired")
+        look = {"colormap": colours, "contrast_limits": (0, 1), "blending": "translucent_no_depth"}
+    outcome.layers[role] = put(viewer, source, levels, {"lowrank": {"role": role}}, look)
+    if role == "maps" and (axis := outcome.axes.band or 0) - source.ndim < -2:
+        # There are fewer maps than bands, so the slider may lie beyond them.
+        start = source.data_to_world((0,) * source.ndim)[axis]
+        viewer.dims.set_point(axis + viewer.dims.ndim - source.ndim, start)
 
 
 def _diameter(outcome: Outcome, loss: Peak) -> float:
-    axes = outcome.denoiser.axes
+    axes = outcome.axes
     sides = (loss.box[axis].stop - loss.box[axis].start for axis in (axes.y, axes.x))
     return float(np.hypot(*sides)) + _RING_MARGIN
 
 
 def _rings(outcome: Outcome, losses: list[Peak]) -> Points:
     """Return a ring around each loss on each of its slices, which leaves the feature in sight."""
-    source, axes = outcome.request.source, outcome.denoiser.axes
+    source, axes = outcome.request.source, outcome.axes
 
     def places(loss: Peak) -> list[range]:
         centre = centre_of(loss)
@@ -76,5 +86,5 @@ def show_loss(viewer: ViewerModel, outcome: Outcome, number: int) -> None:
     point[-source.ndim :] = source.data_to_world(centre_of(loss)[: source.ndim])
     dims.point = tuple(point)
     camera.center = tuple(point[axis] for axis in dims.displayed)
-    across = _RINGS_ACROSS * _diameter(outcome, loss) * abs(source.scale[outcome.denoiser.axes.x])
+    across = _RINGS_ACROSS * _diameter(outcome, loss) * abs(source.scale[outcome.axes.x])
     camera.zoom = min(viewer.canvas.viewbox_size(viewer.layers)) / across

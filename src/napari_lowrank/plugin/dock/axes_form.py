@@ -16,7 +16,8 @@ _LONGEST_NAME = 12  # characters; more would crowd the menu out
 _TOOLTIP = (
     "Along depth and time, neighbouring slices are alike. Bands see one scene at many "
     "wavelengths or arrival times. Each channel has its own noise. Unrelated images are "
-    "denoised one by one."
+    "denoised one by one. For a table of spectra, choose Bands for one of its two axes. For a "
+    "scan of patterns, choose Bands for both of the last two."
 )
 
 
@@ -66,11 +67,23 @@ class AxesForm(Stack):
         """Give an axis a role. Another that had it takes this one's, and the rest are fixed too."""
         letters = list(self.letters.value or self._found)
         before = letters[axis]
-        if letter in letters and letter != "n":
+        last = {len(letters) - 2, len(letters) - 1}
+        # Bands on both of the last two axes are the patterns of a scan, as in 4D-STEM.
+        joins = letter == "b" and len(letters) > 3 and {axis, "".join(letters).rfind("b")} == last
+        if letter in letters and letter != "n" and not joins:
             letters[letters.index(letter)] = before
         letters[axis] = letter
-        if letter not in "yx" and before in "yx":  # The image moves to the last axes that are left.
-            others = (a for a in range(len(letters)) if a != axis)
+        if len(letters) == 2 and letter in (
+            "b",
+            "n",
+        ):  # A table: the other axis has the other role.
+            letters[1 - axis] = "n" if letter == "b" else "b"
+        elif (len(letters) == 2 and letter == "y") or letters in (["x", "n"], ["n", "x"]):
+            letters[1 - axis] = "x" if letter == "y" else "y"
+        elif (
+            letter not in "yx" and before in "yx"
+        ):  # The image moves to the last axes that are left.
+            others = (a for a in range(len(letters)) if a != axis and not (joins and a in last))
             plane = sorted(others, key=lambda a: letters[a] in "yx")[-2:]
             for place, own in zip(sorted(plane), "yx", strict=False):
                 letters[place] = own

@@ -13,7 +13,7 @@ from napari.layers import Image, Layer
 from napari.utils.notifications import show_warning
 from qtpy.QtWidgets import QFileDialog
 
-from napari_lowrank._progress import Progress
+from napari_lowrank._progress import Progress, portion
 from napari_lowrank.image.denoiser import Denoiser
 from napari_lowrank.plugin.comparing import source_of
 from napari_lowrank.plugin.denoise_layer import TooLargeError, carry_out
@@ -21,6 +21,15 @@ from napari_lowrank.plugin.dock.labels import with_pointers
 from napari_lowrank.plugin.layer_input import Request, named_route
 from napari_lowrank.plugin.layer_output import Outcome, show_outcome
 from napari_lowrank.plugin.worker import Latest, notify_error, with_plots_loaded
+
+
+def _run(request: Request, denoiser: Denoiser | None) -> Outcome:
+    """Denoise, and estimate the improvement here so that the report need not stall the window."""
+    with portion(0, 0.85):
+        outcome = carry_out(request, denoiser)
+    with portion(0.85, 1):
+        _ = outcome.result and outcome.result.improvement
+    return outcome
 
 
 class DenoiseButton:
@@ -94,7 +103,7 @@ class DenoiseButton:
         several = len(self._viewer.layers.selection) > 1
         self._show_running(request.source)
         self._work.start(
-            with_plots_loaded(partial(carry_out, request, denoiser)),
+            with_plots_loaded(partial(_run, request, denoiser)),
             show,
             failed=failed,
             # While the rank is tried out, the verdict in the dock says enough.

@@ -17,7 +17,7 @@ from napari_lowrank._options import AXIS_ROLES, Options
 from napari_lowrank._progress import report
 from napari_lowrank._typing import Array
 from napari_lowrank.image.components import component_of, spectrum_of
-from napari_lowrank.image.scene import axes_of
+from napari_lowrank.image.scene import Scene, axes_of
 from napari_lowrank.image.summary import spectrum_caption
 from napari_lowrank.matrix.spectrum import Spectrum
 from napari_lowrank.plots import Drawing
@@ -34,9 +34,11 @@ TABS = {
     "noise.",
     "Component": "What one component looks like in space and along the bands. A component that "
     "was dropped should show no structure.",
-    "Pixel": "The noisy and the denoised values under the cursor, along bands, depth or time.",
+    "Pixel": "The noisy and the denoised values under the cursor, along bands, depth or time, "
+    "with the band in which the truth lies 95% of the time.",
     "Noise": "What was removed, beside what the noise model predicts.",
 }
+_QUICK_ERRORS = 2**23  # values: the errors of so many take seconds, so they need no button
 _FOLLOW_MS = 100  # between redraws while the cursor or a slider moves
 
 
@@ -51,10 +53,10 @@ def _pixel_index(layer: Image, position: Any, axis: int) -> Index | None:
     )
 
 
-def _read_lines(request: Request, lines: list[tuple[Any, Index]]) -> list[Array]:
+def _read_lines(scene: Scene, lines: list[tuple[Any, Index]]) -> list[Array]:
     """Read each array at its index, the source first, with NaN in place of what is not data."""
-    scene = request.scene()
-    good = True if scene.mask is None else np.broadcast_to(scene.mask, scene.shape)[lines[0][1]]
+    mask = None if scene.mask is None else np.broadcast_to(scene.mask, scene.shape)
+    good = True if mask is None else scene.axes.folding.unfold(mask)[lines[0][1]]
     values: list[Array] = []
     for array, index in lines:
         report(len(values) / len(lines), "Reading a pixel")
@@ -69,7 +71,7 @@ def _band_positions(request: Request, axis: int) -> dict[str, Any]:
     """Return the plots' keywords for the positions along an axis, where the metadata has them."""
     raster, metadata = request.raster, request.source.metadata
     wavelengths: Any = metadata.get("wavelengths")
-    spectral = axes_of(raster, Options(unfolding="bands")).band
+    spectral = axes_of(raster, Options(unfolding="bands")).band if raster.data.ndim > 2 else axis
     if axis != spectral or np.shape(wavelengths) != (raster.shape[axis],):
         return {}
     return {"wavelengths": wavelengths, "units": metadata.get("wavelength_units")}
@@ -89,7 +91,7 @@ class PlotTabs(Stack):
         self._cut: Cut | None = None
         self._asked: object = None
         self._position: tuple[float, ...] | None = None
-        self._work, self._links = Latest(), Links()
+        self._work, self._error_work, self._links = Latest(), Latest(), Links()
 
         self.hint = Note()
         self.automatic = PushButton(
@@ -122,7 +124,7 @@ class PlotTabs(Stack):
     @property
     def busy(self) -> bool:
         """Whether the open tab is yet to be drawn."""
-        return self._following.pending or self._work.busy
+        return self._following.pending or self._work.busy or self._error_work.busy
 
     @property
     def tab(self) -> str:
@@ -152,6 +154,7 @@ class PlotTabs(Stack):
         self._links.close()
         self._following.cancel()
         self._work.cancel()
+        self._error_work.cancel()
         self._outcome = self._asked = self._drawing = self._spectrum = self._cut = None
 
     def _follow_cursor(self, _: Any = None) -> None:
@@ -213,7 +216,7 @@ class PlotTabs(Stack):
 
     @staticmethod
     def _line_axis(outcome: Outcome) -> int | None:
-        axes = outcome.denoiser.axes
+        axes = outcome.axes
         stacked = [axis for axis in axes.batch if axes.letters[axis] in "zt"]
         likeliest = (axes.band, axes.depth, *stacked, *reversed(axes.batch))
         return next((axis for axis in likeliest if axis is not None), None)
@@ -230,17 +233,40 @@ class PlotTabs(Stack):
         place = _pixel_index(layer, self._position, axis)
         if place is not None and layer.data.shape[axis] == source.data.shape[axis]:
             lines.append((full_resolution(layer), place))
-        positions, axes = _band_positions(outcome.request, axis), outcome.denoiser.axes
+            if (errors := self._errors(outcome)) is not None:
+                lines.append((errors, index))
+        lacking = outcome.result is not None and len(lines) < 3 and not self._error_work.busy
+        hint = "Press Error map to see the 95% band." * lacking
+        positions, axes = _band_positions(outcome.request, axis), outcome.axes
 
         def draw(values: list[Array], figure: Figure) -> None:
-            denoised = values[1] if len(values) > 1 else None
-            ax = plots.plot_pixel_spectrum(values[0], denoised, figure.add_subplot(), **positions)
+            denoised, error, *_ = *values[1:], None, None
+            ax = figure.add_subplot()
+            plots.plot_pixel_spectrum(values[0], denoised, ax, error=error, **positions)
             if not positions and axes.letters[axis] != "b":
                 ax.set_xlabel(AXIS_ROLES[axes.letters[axis]].capitalize())
-            ax.set_title(f"Row {index[axes.y]}, column {index[axes.x]}")
+            along = outcome.denoiser.axes.folding.along
+            place = f"Row {index[axes.y]}, column {index[axes.x]}"
+            ax.set_title(place if along is None else f"Spectrum {index[along]}")
 
-        reading = partial(_read_lines, outcome.request, lines)
-        self._fetch(index, reading, lambda values: self._draw(partial(draw, values)))
+        def read() -> list[Array]:
+            return _read_lines(outcome.request.scene(), lines)
+
+        key = (index, len(lines))
+        self._fetch(key, read, lambda values: self._draw(partial(draw, values), hint))
+
+    def _errors(self, outcome: Outcome) -> Any:
+        """Return the result's errors if they are at hand. Those of a small one are sent for."""
+        if (result := outcome.result) is None:
+            return None
+        if outcome.request.store is not None:
+            layer = outcome.layers.get("error")
+            return None if layer is None or outcome.request.source.rgb else full_resolution(layer)
+        if "error" in vars(result):
+            return result.error
+        if result.image.size <= _QUICK_ERRORS and not self._error_work.busy:
+            self._error_work.start(lambda: result.error, self._update, warned=None)
+        return None
 
     def _show_noise(self, outcome: Outcome) -> None:
         if outcome.result is None:

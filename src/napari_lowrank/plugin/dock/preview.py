@@ -84,22 +84,34 @@ def _widened(denoiser: Denoiser, index: Index) -> Index:
 
 def _needs_draft(denoiser: Denoiser, index: Index) -> bool:
     """Return whether the view is so slow to denoise that a rougher picture should come first."""
-    axes = denoiser.axes
+    axes = denoiser.axes.unfolded
     parts = (index[axis] for axis in (axes.depth, axes.y, axes.x) if axis is not None)
     unfolding, fast = denoiser.unfolding, denoiser.options.effort == "fast"
     quick = unfolding == "bands" or (unfolding == "patches" and fast)
     return math.prod(part.stop - part.start for part in parts) > DRAFT_ABOVE and not quick
 
 
+def _denoised(denoiser: Denoiser, index: Index) -> Array:
+    """Denoise a part of the layer, whichever way its axes are folded."""
+    if not (folding := denoiser.axes.folding):
+        return denoiser.region(index)
+    every = slice(None)
+    cube = [every if axis in folding.bands else part for axis, part in enumerate(index)]
+    bands = tuple(part if axis in folding.bands else every for axis, part in enumerate(index))
+    part = denoiser.region((*cube, every)[: len(denoiser.scene.shape)])
+    return np.asarray(folding.unfold(part)[bands])
+
+
 def _draft(denoiser: Denoiser, index: Index) -> Array:
     """Denoise the view by bands alone, or else at the least effort, and put nothing back."""
     # The denoiser decomposes first, so that the draft and the final picture share that work.
     with portion(0, 0.5):
-        denoiser.plan([index[axis].start for axis in denoiser.axes.batch])
+        shape = denoiser.scene.shape
+        denoiser.plan([index[axis].start % shape[axis] for axis in denoiser.axes.batch])
     unfolding: Unfolding = "bands" if "bands" in denoiser.unfolding else "patches"
     options = replace(denoiser.options, unfolding=unfolding, effort="fast", keep_rare=False)
     with portion(0.5, 1):
-        return denoiser.with_options(options).region(index)
+        return _denoised(denoiser.with_options(options), index)
 
 
 class Preview:
@@ -202,7 +214,7 @@ class Preview:
         doing = "Refining this draft…" if is_refining else "Updating the preview…"
         self._say(doing)
         self._work.start(
-            partial(_draft, denoiser, index) if draft else partial(denoiser.region, index),
+            partial(_draft if draft else _denoised, denoiser, index),
             arrived,
             failed=lambda error: self._say(f"No preview. {with_pointers(error)}"),
             warned=self._say,

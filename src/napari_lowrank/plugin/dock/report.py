@@ -14,18 +14,23 @@ from napari.utils.notifications import show_info, show_warning
 from qtpy.QtWidgets import QApplication
 
 from napari_lowrank._options import Options
-from napari_lowrank.image.summary import signal_line
-from napari_lowrank.plugin.denoise_layer import find_repairs
+from napari_lowrank.image.summary import improvement_line, signal_line
+from napari_lowrank.plugin.denoise_layer import derived_levels
 from napari_lowrank.plugin.dock.controls import Note, Stack
 from napari_lowrank.plugin.layer_input import named_route, store_beside
 from napari_lowrank.plugin.layer_output import Outcome
-from napari_lowrank.plugin.marks import show_loss, show_repairs
+from napari_lowrank.plugin.marks import show_derived, show_loss
 from napari_lowrank.plugin.worker import Latest
 
 if TYPE_CHECKING:
     from napari_lowrank.plugin.dock.plot_tabs import PlotTabs
 
 _PLUGIN = "napari-lowrank"
+_TITLES = {
+    "repaired": "Marking the repairs",
+    "error": "Estimating the error",
+    "maps": "Finding the component maps",
+}
 
 
 class Report(Stack):
@@ -53,10 +58,22 @@ class Report(Stack):
             text="Copy as Python",
             tooltip="Copy a script that gives the latest result again, exactly.",
         )
-        super().__init__([self.signal, self.verdict, self._actions, self.copy])
+        self.improvement = Note(tooltip="Estimated on a sample, without knowing the truth.")
+        self.show_error = PushButton(
+            text="Error map",
+            tooltip="Show or hide a layer with each value's error. It takes four more runs.",
+        )
+        self.show_maps = PushButton(
+            text="Component maps",
+            tooltip="Show or hide a layer with the few maps of which the result is made.",
+        )
+        self._extras = Stack([self.show_error, self.show_maps, self.copy], "horizontal")
+        super().__init__([self.improvement, self.signal, self.verdict, self._actions, self._extras])
         self.visible = False
         self.show_lost.clicked.connect(self._visit_loss)
-        self.show_repaired.clicked.connect(self._toggle_repairs)
+        self.show_repaired.clicked.connect(lambda: self._toggle("repaired"))
+        self.show_error.clicked.connect(lambda: self._toggle("error"))
+        self.show_maps.clicked.connect(lambda: self._toggle("maps"))
         self.copy.clicked.connect(self._copy_script)
 
     @property
@@ -70,7 +87,7 @@ class Report(Stack):
 
         if self.plots is None:
             self.plots = PlotTabs(self._viewer, self._set_rank)
-            self.insert(self.index(self.copy), self.plots)
+            self.insert(self.index(self._extras), self.plots)
             self.native.layout().setStretchFactor(self.plots.native, 1)
         if outcome is not self._outcome:
             self._marking.cancel()
@@ -85,7 +102,10 @@ class Report(Stack):
         for button, visible in zip(self._actions, offered, strict=True):
             button.visible = visible
         self._actions.visible = any(offered)
-        self.copy.visible = result is not None
+        self.improvement.say(improvement_line(result) if result else "")
+        self._extras.visible = self.copy.visible = result is not None
+        by_bands = "bands" in outcome.denoiser.unfolding and not outcome.request.source.rgb
+        self.show_maps.visible = result is not None and by_bands
         self.visible = True
         self.plots.present(outcome)
 
@@ -104,14 +124,14 @@ class Report(Stack):
             if count > 1:
                 self.show_lost.text = f"Next place (at {number + 1:,} of {count:,})"
 
-    def _toggle_repairs(self) -> None:
+    def _toggle(self, role: str) -> None:
         if (outcome := self._outcome) is None or self._marking.busy:
             return
-        if (layer := outcome.layers.get("repaired")) is not None:
+        if (layer := outcome.layers.get(role)) is not None:
             layer.visible = not layer.visible
         else:
-            show = partial(show_repairs, self._viewer, outcome)
-            self._marking.start(partial(find_repairs, outcome), show, title="Marking the repairs")
+            show = partial(show_derived, self._viewer, outcome, role)
+            self._marking.start(partial(derived_levels, outcome, role), show, title=_TITLES[role])
 
     def _copy_script(self) -> None:
         if self._outcome is None or (clipboard := QApplication.clipboard()) is None:
@@ -149,7 +169,7 @@ def _script(outcome: Outcome) -> str:
     request, defaults = outcome.request, asdict(Options())
     layer, region, store = request.source, request.region, request.store
     options, noise = request.options, request.noise
-    if named := named_route(outcome.denoiser):
+    if not outcome.denoiser.axes.folding and (named := named_route(outcome.denoiser)):
         options, noise = named, outcome.denoiser.noise
     written = repr(noise) if isinstance(noise, str) else f"lr.{noise!r}"
     arguments = ["viewer", "layer", "noise"]

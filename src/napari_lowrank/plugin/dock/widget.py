@@ -247,7 +247,7 @@ class DenoiseWidget(Stack):
             self._preview.pause()
             return
         self.noise.show_fitted(denoiser.noise)
-        self.settings.axes.show_found(denoiser.axes.letters)
+        self.settings.axes.show_found(denoiser.axes.unfolded.letters)
         if self.preview.value:
             self._preview.follow(Outcome(request, denoiser))
 
@@ -319,8 +319,12 @@ class DenoiseWidget(Stack):
             "active_set": rank or "auto",
             "keep_rare": self.settings.keep_rare.value,
         }
-        options, axes = replace(shown.request.options, **changes), shown.denoiser.axes
-        if rank and axes_of(shown.request.raster, options).band != axes.band:
+        options, axes = replace(shown.request.options, **changes), shown.axes
+        if (
+            rank
+            and not shown.denoiser.axes.folding
+            and axes_of(shown.request.raster, options).band != axes.band
+        ):
             # A rank leaves the data no say, so the bands that it chose have to be named.
             letters = ("b" if a == axes.band else own for a, own in enumerate(axes.letters))
             changes["axes"] = self.settings.axes.letters.value = "".join(letters)
