@@ -33,6 +33,12 @@ def test_every_example_has_a_test():
     assert all(f"test_{path.stem}" in globals() for path in EXAMPLES.glob("*.py"))
 
 
+def test_error_bars():
+    session = runpy.run_path(str(EXAMPLES / "error_bars.py"))
+    assert session["own_cover"] < 0.6
+    assert 0.87 < session["cover"] < 0.99
+
+
 def test_hyperspectral(run):
     session = run("hyperspectral")
     saved = lr.read("indian_pines_denoised.hdr")
