@@ -67,6 +67,18 @@ def test_lazy_data(clean):
     assert 0.5 < rms((again - result.image).compute()) / rms(result.error.compute()) < 1.1
 
 
+@pytest.mark.parametrize("wrap", [np.asarray, da.from_array])
+def test_noise_that_differs_by_pixel(wrap):
+    clean = np.tile(cube(12, 12, 140), 10)
+    scale = np.where(np.arange(1400) % 500 < 100, 3.0, 1) * np.ones((12, 1))
+    data = clean + scale * np.random.default_rng(0).normal(0, 0.03, clean.shape)
+    result = lr.denoise(wrap(data), lr.Gaussian(0.03, pixel_scale=scale), unfolding="bands")
+    error, miss = np.asarray(result.error), np.asarray(result.image) - clean
+    for part in (scale > 1, scale == 1):
+        assert rms(error[:, part]) == pytest.approx(rms(miss[:, part]), rel=0.25)
+    assert result.improvement == pytest.approx(gain_db(miss, data - clean, 0), abs=2)
+
+
 def test_resamples_carry_the_error_of_the_basis():
     """The mean of n spectra is known to sigma over the root of n, however they are denoised."""
     table = noisy(cube(60, 1, 100)[:, 0].T, NOISE)

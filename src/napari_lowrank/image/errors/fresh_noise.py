@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from napari_lowrank._typing import Array, Window
+from napari_lowrank.image.axes import Axes
 from napari_lowrank.image.plans import Plan
 from napari_lowrank.noise.models import Gamma, NoiseModel, Poisson
 from napari_lowrank.noise.models.base import SURPRISE
@@ -66,9 +67,11 @@ class Piece:
         The same, without the bands that have no noise and passed through.
     """
 
-    def __init__(self, plan: Plan, measured: Array, estimate: Array, index: Window) -> None:
+    def __init__(
+        self, plan: Plan, measured: Array, estimate: Array, axes: Axes, index: Window
+    ) -> None:
         self.plan, self.measured, self.estimate = plan, measured, estimate
-        self.noise = noise = plan.noise
+        self.noise = noise = plan.noise._for_window(index[axes.y], index[axes.x])
         self._place = [part.start or 0 for part in index]
         self.covered = np.isfinite(measured)
         if (border := noise._no_data(noise._to_working(measured))) is not None:

@@ -67,7 +67,8 @@ def _candidates(denoiser: Denoiser, channel: int) -> Iterator[_Candidate]:
         blurred = ndimage.gaussian_filter(mean, _BLUR)
         slopes = sum(np.diff(blurred, axis=a, append=blurred.take([-1], a)) ** 2 for a in (0, 1))
         with np.errstate(all="ignore"):
-            variance = np.nan_to_num(deviation_at(noise._to_working(blurred), noise) ** 2)
+            level = noise._to_working(blurred)
+            variance = np.nan_to_num(deviation_at(level, noise._for_window(*window[1:])) ** 2)
             guesses = np.nan_to_num(slopes / (slopes + _HALF_WAY * variance))
         for part in product(*cuts):
             if (energy := float(np.sum(variance[part] * counts[part]))) and np.ptp(mean[part]):
@@ -84,9 +85,10 @@ def _shares(denoiser: Denoiser, estimate: Any, chosen: _Candidate) -> Array:
     plan, index = route_of(denoiser, plane).plan(plane), denoiser.axes.index(plane, window)
     block, origin = denoiser.scene.read(plane, window), tuple(part.start for part in window)
     with portion(0, 0, _STAGE), np.errstate(all="ignore"):
-        in_memory = isinstance(estimate, np.ndarray)
-        first = denoiser.axes.cube(estimate[index]) if in_memory else plan(block, origin)
-        piece = Piece(plan, block.with_nans(), first, index)
+        # A blend is a little better than its leading route, which alone is judged.
+        at_hand = isinstance(estimate, np.ndarray) and not route_of(denoiser, plane).blend
+        first = denoiser.axes.cube(estimate[index]) if at_hand else plan(block, origin)
+        piece = Piece(plan, block.with_nans(), first, denoiser.axes, index)
         second = plan(Block(nudged := piece.nudged(_KEPT), block.valid), origin)
         # Speckle in decibels has a long tail, which its deviation does not tell of.
         noise = piece.redrawn(()) - first if isinstance(plan.noise, Gamma) else piece.deviation

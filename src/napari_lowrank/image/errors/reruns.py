@@ -70,7 +70,7 @@ def _on_tile(
     axes, out = layout.axes, np.empty(raw.shape, layout.dtype)
     plan = plans[tuple(index[axis].start for axis in axes.batch)]
     estimate, *others = (axes.cube(np.ma.getdata(image)) for image in images)
-    piece = Piece(plan, layout.block(raw, mask).with_nans(), estimate, index)
+    piece = Piece(plan, layout.block(raw, mask).with_nans(), estimate, axes, index)
     with np.errstate(all="ignore"):  # What is missing is NaN, or a huge nodata value.
         axes.cube(out)[...] = work(piece, *others)
     return out

@@ -20,8 +20,8 @@ _INDEPENDENT = 1e-6  # of a shape's length: with less outside those before it, i
 def _shapes(denoiser: Denoiser, plane: tuple[int, ...]) -> Array:
     """Return (band, k) shapes that span a plane's estimate: its components, and then its offset."""
     plan = denoiser.plan(plane)
-    if not isinstance(plan, BandPlan) or denoiser.by_channel:
-        text = "The image was not unfolded by bands, so it is no product of maps and spectra. "
+    if not isinstance(plan, BandPlan) or denoiser.by_channel or denoiser.blend:
+        text = "The image was not unfolded by bands alone, so it has no factors. "
         raise ValueError(Advice(text + "Choose unfolding='bands+patches'.", "unfolding"))
     if (scale := getattr(plan.noise, "scale", "intensity")) != "intensity":
         raise ValueError(
