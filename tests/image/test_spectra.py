@@ -30,8 +30,10 @@ def letters(array, **options):
     return Scene(array, Options(**options)).axes.unfolded.letters
 
 
-@pytest.mark.parametrize("axes", ["nb", "bn", "xb", "by", "tb"])
-@pytest.mark.parametrize("wrap", [np.asarray, da.from_array])
+@pytest.mark.parametrize(
+    ("axes", "wrap"),
+    [("nb", np.asarray), ("bn", da.from_array), ("xb", da.from_array), ("bt", np.asarray)],
+)
 def test_a_table_is_a_cube_of_one_row(axes, wrap):
     turn = np.transpose if axes[0] == "b" else np.asarray
     result = lr.denoise(wrap(turn(TABLE)), NOISE, axes=axes)

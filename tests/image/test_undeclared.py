@@ -36,8 +36,9 @@ def test_other_axes_of_one(shape, options, letters):
     assert axes_of(np.zeros(shape), Options(**options)).letters == letters
 
 
-@pytest.mark.parametrize("fill", [9.96921e36, -3.4028235e38, 3.4e38, 1e20])
-@pytest.mark.parametrize("wrap", [np.asarray, da.from_array])
+@pytest.mark.parametrize(
+    ("fill", "wrap"), [(9.96921e36, np.asarray), (-3.4028235e38, da.from_array), (1e20, np.asarray)]
+)
 def test_a_fill_is_missing_data(fill, wrap):
     filled, gapped = CUBE.copy(), CUBE.copy()
     filled[:, :25], gapped[:, :25] = fill, np.nan

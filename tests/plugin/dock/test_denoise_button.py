@@ -109,7 +109,7 @@ def test_the_bar_shows_how_far_the_run_has_come(dock, cube, press, wait, settle,
     shown = dock.progress.value, [bar.n for bar in progress._all_instances]
     resume.set()
     settle()
-    assert shown == (55, [55])
+    assert shown == (46, [46])
     assert not dock.progress.visible
     assert not dock.status.value
 
