@@ -63,6 +63,11 @@ class Basis:
             weights[0], active[0] = 1, True
         return replace(self, spectrum=replace(self.spectrum, weights=weights, active=active))
 
+    def whole(self) -> "Basis":
+        """Return the basis with every component kept in full."""
+        weights = np.ones_like(self.spectrum.weights)
+        return replace(self, spectrum=replace(self.spectrum, weights=weights, active=weights > 0))
+
     @cached_property
     def kept(self) -> Array:
         """The indices of the components with any weight."""

@@ -26,6 +26,8 @@ _MOST_LEVERAGE, _MOST_LEVERAGE_OF_ONE = 0.6, 0.8
 _FEWEST_FOR_MEDIAN, _RAISED = 4, 0.15
 _LOWERED = 0.5  # of what the first component alone gives: less may be the other components' noise
 _NO_SHRINKING = 100  # a prior under which a coordinate keeps 98% of its size
+# With more components, a feature is mostly within the basis, and each pixel's fit takes long.
+_MOST_RANK = 24
 _MOST_ROUNDS = 4  # a pixel seldom holds more features
 
 
@@ -82,6 +84,8 @@ class Projection:
         Returns the residual's peaks as they were last seen, if they are those of `estimate`.
         """
         block = self._block
+        if len(self._basis.kept) > _MOST_RANK:
+            return None
         aside = np.zeros(block.values.shape, bool)
         for _ in range(_MOST_ROUNDS):
             peaks = self._scan()

@@ -9,6 +9,7 @@ from scipy import ndimage
 from napari_lowrank._neighbours import extremes
 from napari_lowrank._typing import Array, Mask
 from napari_lowrank.defects import spikes, stripes, stuck
+from napari_lowrank.defects.banding import banding, common_offsets
 from napari_lowrank.defects.layers import QUARTILE, Units, from_sides, quantile, thinned, turned
 from napari_lowrank.defects.lines import SHORTEST_LINE, SURE
 from napari_lowrank.defects.partial import partial_stripes
@@ -34,13 +35,18 @@ class Finding:
     """A window's `values` without stripes and with NaN for other defects, and the `kinds` of each.
 
     `kinds` is 0, or counts from 1 in `KINDS`. `lines` has the stripes of whole columns and of whole
-    rows. `serious` says whether a run without a repair should leave them out and tell of them.
+    rows. `alarms` has the kinds that a run without a repair should tell of.
     """
 
     values: Array
     kinds: Array
     lines: Sequence[Stripes]
-    serious: bool
+    alarms: frozenset[str]
+
+    @property
+    def serious(self) -> bool:
+        """Whether a run without a repair should leave the defects out."""
+        return bool(self.alarms)
 
 
 def _local(images: Array, units: Units) -> tuple[Array, Array]:
@@ -107,6 +113,13 @@ class _Examination:
             found &= beside.sum(axis=0) < max(len(found) / 4, 1)
         self.kinds[found], self.values[found] = kind, np.nan
 
+    def periodic(self) -> None:
+        """Find banding that repeats across the image."""
+        for turn in self.open:
+            if (offset := banding(values := turned(self.values, turn))) is not None:
+                offset += common_offsets(values, offset, self.units.origin)
+                self.take_lines(turn, Stripes(offset, np.zeros_like(offset)))
+
     def shared(self) -> None:
         """Find what all the layers have in common, on their sum."""
         levels, count = quantile(thinned(self.values, 256))[..., None], len(self.values)
@@ -169,12 +182,17 @@ class _Examination:
             energy = np.square(sigmas[outliers])
             self.spiky = energy[self.kinds[outliers] == SPIKE].sum() > energy.sum() / 2
 
-    def is_serious(self, taken: Array) -> bool:
-        """Return whether the defects do harm or show, and are more than a scene could well hold."""
+    def alarms(self, taken: Array) -> frozenset[str]:
+        """Return the kinds that do harm or show, and are more than a scene could well hold."""
         kinds = self.kinds
-        points = (kinds >= HOT if self.spiky else kinds == HOT).any(axis=0)
-        if ((kinds == DEAD) | (kinds == IMPULSE)).any() or points.sum() > _FEW_POINTS:
-            return True
+        found = [kind for kind in (DEAD, IMPULSE) if (kinds == kind).any()]
+        points = [HOT, SPIKE] if self.spiky else [HOT]
+        if np.isin(kinds, points).any(axis=0).sum() > _FEW_POINTS:
+            found += points
+        found += [STRIPE] * self._stripes_matter(taken)
+        return frozenset(KINDS[kind - 1] for kind in found)
+
+    def _stripes_matter(self, taken: Array) -> bool:
         if not (some := taken.any(axis=(1, 2))).any():
             return False
         squares, values = np.square(taken[some]), self.values[some]
@@ -183,7 +201,7 @@ class _Examination:
         steps = [quantile(thinned(np.abs(np.diff(values, axis=axis)))) for axis in (1, 2)]
         scatter = np.max(steps, axis=0)[:, 0] / QUARTILE / np.sqrt(2)
         worst = np.max([squares.mean(axis=axis).max(axis=1) for axis in (1, 2)], axis=0)
-        shown = worst / (np.square(scatter) + 1e-20)
+        shown = worst / np.maximum(np.square(scatter), self.units.dark[some, 0, 0] + 1e-20)
         return bool(shown[shown > _SHOWING**2].sum() > min(_PLAIN**2, 2 * len(taken)))
 
 
@@ -194,8 +212,10 @@ def examine(values: Array, units: Units, lines: Sequence[Stripes] | None = None)
     """
     work = _Examination(values, units, lines)
     if np.isnan(work.values).all():
-        return Finding(np.where(work.kinds, np.nan, values), work.kinds, (), bool(work.kinds.any()))
+        alarms = work.alarms(work.taken[0])
+        return Finding(np.where(work.kinds, np.nan, values), work.kinds, (), alarms)
     if len(values) >= _FEWEST_FRAMES:
+        work.periodic()
         work.shared()
     (work.across_layers if len(values) >= MANY_LAYERS else work.within_layers)()
     taken = work.taken.sum(axis=0)
@@ -204,4 +224,4 @@ def examine(values: Array, units: Units, lines: Sequence[Stripes] | None = None)
         mended[striped] = units.back(units.to(values) - taken)[striped]
     mended[work.kinds > 0] = np.nan
     work.kinds[striped] = STRIPE
-    return Finding(mended, work.kinds, work.lines, work.is_serious(taken))
+    return Finding(mended, work.kinds, work.lines, work.alarms(taken))

@@ -4,9 +4,10 @@ import numpy as np
 
 from napari_lowrank._typing import Array
 from napari_lowrank.defects import stuck
+from napari_lowrank.defects.banding import banding
 from napari_lowrank.defects.examine import MANY_LAYERS, examine
 from napari_lowrank.defects.layers import Units, from_sides, quantile, thinned, turned
-from napari_lowrank.defects.lines import SHORTEST_LINE
+from napari_lowrank.defects.lines import SEGMENTS, SHORTEST_LINE
 
 _SAMPLED_VALUES = 2**18  # among so many, spikes in 1% of the spectra show
 _PARTS = 4  # of a line, in all of which a stripe is alike
@@ -32,6 +33,8 @@ def _striped(values: Array, units: Units) -> bool:
     if np.isnan(means).any():
         known = ~np.isnan(parts)
         means = np.sum(parts, axis=2, where=known) / np.where(known.any(2), known.sum(2), np.nan)
+    if banding(units.to(means).repeat(SEGMENTS // _PARTS, axis=1)) is not None:
+        return True
     z = _sharp(means, units.averaged(length))
     pairs = np.abs(z[:, 1:] + z[:, :-1]) / np.sqrt(2)
     first, second = (z[:, i : i + 2].sum(axis=1).clip(-4, 4) for i in (0, 2))

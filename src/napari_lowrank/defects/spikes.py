@@ -21,6 +21,7 @@ _SKIRT = 0.05  # of a point's height: a blur of 0.4 pixels gives its four neighb
 # Spikes just under a size, for each one above it. An exponential tail has 6, and impulses of any
 # value up to 7 sigma have this many.
 _TAIL = 1.5
+_FAR_BEYOND = 4  # times the usual bar, where noise no longer hides a point's skirt
 _OVERLOOKED = 0.02  # spikes may be kept, on average, for the company that chance gave them
 _WIDEST, _REACH = 5, 6  # layers: a spike's width at half its height, and how far its foot goes
 _SHOWN = 0.4  # the share by which that height may differ from the one that the data shows
@@ -96,24 +97,39 @@ def isolated(
         size = np.where(many[layer], lenient, size)
         sharp |= many[layer] & (skirt < 3 * _SKIRT)  # Some lie on a hill of the scene.
         hit = sharp & (size > least * bar[layer] / _SURE) & (company <= allowed[layer])
-    found[layer, y, x] = hit & (many[layer] | (size > lone))
+    hit &= many[layer] | (size > lone)
+    if hit.sum() >= _FEWEST:
+        # Points of a scene that is sampled coarsely can pass one by one, but together they lift
+        # the pixels beside them, as faults never do. Then only the sharpest are faults.
+        lift = np.nansum(lifts[:, :_SIDES], axis=1) / _SIDES - quantile(lifts[:, _RING:])[:, 0]
+        lift /= height[:, 0] + 1e-9
+        usual, error = np.median(lift[hit]), np.std(lift[hit]) / np.sqrt(hit.sum())
+        if usual > max(_SKIRT, 3 * error):
+            hit &= (lift < _SKIRT / 2) & (size > _FAR_BEYOND * least)
+    found[layer, y, x] = hit
     return found
 
 
 def visible(found: Mask, values: Array, residual: Array) -> Mask:
-    """Keep the residual's spikes that stand out as far in their image, or in their spectrum."""
+    """Keep the residual's spikes that stand out as far from the layers before and after them.
+
+    They may do so in the data itself, or in what their pixel has over those around it. A peak that
+    is many layers wide does neither, even if the prediction misses part of it.
+    """
     layer, y, x = np.nonzero(found)
-    own, height = values[layer, y, x], residual[layer, y, x]
-    others = np.abs(layer[:, None] + [-5, -4, -3, 3, 4, 5])
-    others = np.where(others < len(values), others, 2 * len(values) - 2 - others)
-    near = _around(values, layer, y, x, _RING), values[others, y[:, None], x[:, None]]
-    shown = np.any([abs((own - quantile(a)[:, 0]) / height - 1) < _SHOWN for a in near], axis=0)
+    height = residual[layer, y, x]
+    layers = np.abs(layer[:, None] + [0, -5, -4, -3, 3, 4, 5])
+    layers = np.where(layers < len(values), layers, 2 * len(values) - 2 - layers)
+    own = values[layers, y[:, None], x[:, None]]
+    excess = own - quantile(_around(values, layers, y[:, None], x[:, None], _RING))[..., 0]
+    heights = (a[:, 0] - quantile(a[:, 1:])[:, 0] for a in (own, excess))
+    shown = np.any([abs(seen / height - 1) < _SHOWN for seen in heights], axis=0)
     # Where a layer has many, the strong ones speak for all.
     count, energy, seen = (
         np.bincount(layer, w)[layer] for w in (None, height**2, height**2 * shown)
     )
     kept = np.zeros(found.shape, bool)
-    kept[layer, y, x] = np.where(count < _FEWEST, shown, seen > 0.75 * energy)
+    kept[layer, y, x] = np.where(count < _MANY, shown, seen > 0.75 * energy)
     return kept
 
 

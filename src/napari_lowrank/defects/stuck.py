@@ -15,6 +15,7 @@ _SHORTEST_RUN = 8  # values
 _CHANCE = 1e-18
 # Rescaled whole numbers leave a comb in a histogram, so a bar is held against so many on each side.
 _FEWEST_REPEATS, _TALLER, _BARS = 10, 3, 12
+_NEARER = 0.6  # how far such neighbours are from it, over how far all are. Impulses give 1.
 _TIP = 17  # pixels, within half of which the thin tip of an area counts as part of it
 _SMOOTH = 3.5  # sigmas, within which a bar is the mean of the two beside it
 _SORTED_VALUES = 4096  # of a layer: they show impulses in 0.5% of it, and fewer count as spikes
@@ -98,7 +99,8 @@ def impulses(values: Array, areas: Mask) -> Mask:
     """Mark the scattered values that are stuck at one level, outside the blank `areas`."""
     found, areas = np.zeros(values.shape, bool), np.broadcast_to(areas, values.shape)
     repeated = repeated_values(values)
-    for layer, value, at_end in repeated[::-1]:  # Salt is plainer than pepper, and vouches for it.
+    # Bright impulses are easier to detect. If there are some, accept dark ones on weaker evidence.
+    for layer, value, at_end in repeated[::-1]:
         image = values[layer]
         hit = image == value
         others = np.any([image == other for i, other, _ in repeated if i == layer], axis=0)
@@ -114,7 +116,13 @@ def impulses(values: Array, areas: Mask) -> Mask:
         # Where noise has a long tail that was clipped, more values get most of the way there.
         tail = apart & (np.abs(free[:, 1:-1] - value) < gap / 2)
         plain = (between & apart).sum() > _SHARE_APART * between.sum() + tail.sum()
-        if plain if at_end else everywhere(hit[None], ~np.isnan(image[None]))[0]:
+        # A layer's background value can be as common, but lies where its neighbours are near it.
+        follows_scene = gap[between].mean() < _NEARER * gap[flanked].mean()
+        if (
+            plain
+            if at_end
+            else not follows_scene and everywhere(hit[None], ~np.isnan(image[None]))[0]
+        ):
             found[layer] |= hit & ~(areas[layer] if hit.mean() < 0.2 else wide(hit))
     return found
 

@@ -25,8 +25,12 @@ from napari_lowrank.patches.recipe import Recipe
 from napari_lowrank.patches.tuning import SMALLEST_SIDE
 from napari_lowrank.rare.boxes import Peak
 from napari_lowrank.rare.heights import refit_heights
-from napari_lowrank.rare.keep import Spread, keep_rare
+from napari_lowrank.rare.keep import keep_rare
 from napari_lowrank.rare.scan import mark_threshold, scan
+
+# What sets two or three polarisations apart is too weak for a component under their speckle, but
+# is plain over whole fields. So patches get every component.
+_POLARISATIONS = 3
 
 
 @dataclass(frozen=True)
@@ -90,11 +94,6 @@ class Plan(ABC):
         """How many components predict a band from the others, if any do."""
         return None
 
-    @property
-    def _spread(self) -> Spread | None:
-        """How a change in some bands spreads to the others, if it does."""
-        return None
-
     def __call__(self, block: Block, origin: tuple[int, ...]) -> Array:
         """Denoise a block without looking for losses."""
         return self.denoise(block, origin, checked=False).values
@@ -114,7 +113,7 @@ class Plan(ABC):
             estimate, peaks = placed._estimate_on_grids(alive, origin)
         with portion(0.9, 1):
             if self.options.keeps_rare:
-                peaks = keep_rare(alive.values, estimate, alive.valid, noise, peaks, self._spread)
+                peaks = keep_rare(alive.values, estimate, alive.valid, noise, peaks)
             else:
                 peaks = scan(alive.values, estimate, alive.valid, noise) if checked else []
         report(1, "Denoising")
@@ -173,16 +172,6 @@ class BandPlan(Plan):
 
     basis: Basis
     patches: bool
-
-    @property
-    def _spread(self) -> Spread:
-        basis, synthesis = self.basis, self.basis.synthesis(np.ones(self._rank))
-
-        def spread(change: Array) -> Array:
-            columns = change.reshape(len(change), -1).astype(basis.dtype, copy=False)
-            return np.reshape(synthesis @ basis.project(columns, None), change.shape)
-
-        return spread
 
     @property
     def _rank(self) -> int:
@@ -290,6 +279,8 @@ def make_plan(
         columns = values.reshape(len(live), -1)
         basis = fit_basis(columns, pieces, noise._even._for_bands(live), options.method)
         basis = replace(basis, noise=_on_grid(basis.noise, steps))
+        if unfolding != "bands" and options.method.is_standard and isinstance(noise, Gamma):
+            basis = basis.whole() if len(live) <= _POLARISATIONS else basis
         return BandPlan(*common, basis, unfolding == "bands+patches")
 
     report(0, "Loading the patch kernels (compiled on first use)")

@@ -47,6 +47,8 @@ def _mended(survey: Survey, now: Measured) -> tuple[Survey, Measured] | None:
         scene = without_defects(now.scene, now.noises, now.samples, repair=now.options.repair)
     if scene is None:
         return None
+    if scene.array is now.scene.array:  # It only has something to tell.
+        return survey.of(scene), replace(now, scene=scene)
     survey = survey.of(scene)
     with portion(0.8, 1):
         return survey, surveyed(survey, survey.scene, now.options)
@@ -91,6 +93,8 @@ def _routes(survey: Survey, now: Measured, axis: int, roles: str) -> list[Axes]:
 
             alike = slices_alike(values.swapaxes(0, 1), now.noises[0]) or 0
             roles = roles.replace("n", "") if alike >= _ALIKE else roles
+        elif length > FEW_CHANNELS and 2 * (now.denoiser.plan()._rank or length) <= length:
+            roles = roles.replace("n", "")  # Bands that a few components explain belong together.
     if axis == axes.band and own_noise and axes.channel is None:
         roles = roles.replace("n", "c")
     if axes.channel is not None:

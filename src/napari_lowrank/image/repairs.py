@@ -33,6 +33,7 @@ from napari_lowrank.noise.models import NoiseModel
 _HALO = (0, 8, 8)  # pixels: twice the widest dead line
 _COPIES = 4  # an examination holds so many times as many copies of a tile as a denoiser does
 _HELD_VALUES = 2**24  # of a lazy scene: no more than one tile, so it is mended once and kept
+_BY_LAYER = ("stripes", "dead lines", "impulses")  # are counted in layers, and others one by one
 _VOTES = 3  # tiles along a line of a lazy scene: the fewest whose median outvotes one
 
 
@@ -43,17 +44,17 @@ class Mended(Scene):
     ----------
     given : Scene
         The user's.
-    counts : Counter
-        How many values each kind of defect holds, in the parts that were examined.
+    summary : str
+        The defects in words: those that were repaired, or else those that matter.
     repair, whole : bool
         Whether the defects stay out of the result, and whether all of the scene was examined.
     """
 
     def __init__(
-        self, given: Scene, array: Any, counts: Counter[str], *, repair: bool, whole: bool
+        self, given: Scene, array: Any, summary: str, *, repair: bool, whole: bool
     ) -> None:
         vars(self).update(vars(given))
-        self.given, self.array, self.counts = given, array, counts
+        self.given, self.array, self.summary = given, array, summary
         self.repair, self.whole = repair, whole
 
     @property
@@ -142,8 +143,10 @@ class _Inspection:
         depth = 1 if scene.bands >= MANY_LAYERS else scene.extent[0]
         self.shape = tile_shape(scene.bands if depth > 1 else _COPIES * scene.bands, depth)
         self.tiles = tiles(tuple(slice(0, n) for n in scene.extent), self.shape, _HALO)
-        self.counts: dict[Any, Counter[str]] = {}
-        self.serious = self.gaps = False
+        # For each tile and kind: the layers that have lines or impulses, or the pixels with others.
+        self._layers: dict[Any, dict[str, set[Any]]] = {}
+        self._points: dict[Any, Counter[str]] = {}
+        self.alarms, self.gaps = set[str](), False
 
     def is_suspect(self) -> bool:
         """Glance at all of a scene that is in memory, and otherwise at its sample."""
@@ -171,17 +174,61 @@ class _Inspection:
         if out is not None:
             axes = self.scene.axes
             axes.cube(out[axes.index(plane, tile.window)])[...] = values[:, *tile.inner]
-        counts = np.bincount(kinds[:, *tile.inner][kinds[:, *tile.inner] > 0], None, len(KINDS) + 1)
-        own = self.counts[plane, tile.origin] = Counter(
-            dict(zip(KINDS, counts[1:].tolist(), strict=True))
+        marks = {name: kinds[:, *tile.inner] == i for i, name in enumerate(KINDS, 1)}
+        self._layers[plane, tile.origin] = {
+            name: {
+                (plane, band, tile.window[0].start + z)
+                for band, z in np.argwhere(marks[name].any(axis=(2, 3))).tolist()
+            }
+            for name in _BY_LAYER
+        }
+        own = self._points[plane, tile.origin] = Counter(
+            {"spikes": int(marks["spikes"].any(axis=0).sum())}
         )
+        if tile.window[0].start == 0:  # The same pixels are hot in every run of slices.
+            own["hot pixels"] = int(marks["hot pixels"].any(axis=(0, 1)).sum())
         if block.valid is not None:
             missing = ~block.valid & block.valid.any(axis=(1, 2, 3), keepdims=True)
             known, rank = ~np.isnan(values), max(bands // 8, 1) if bands > 1 else None
             filled = fill_gaps(np.zeros_like(values), known, missing, rank)
-            own["gaps"], self.gaps = int(filled[:, *tile.inner].sum()), True
-        self.serious |= found.serious
+            own["missing values"], self.gaps = int(filled[:, *tile.inner].sum()), True
+        self.alarms |= found.alarms
         seen[plane, tile.origin] = tile, found.lines
+
+    @property
+    def only_pervasive_stripes(self) -> bool:
+        """Whether stripes are all that matters, and most layers have them.
+
+        They are then part of the noise, and taking them out only to put them back would keep more.
+        """
+        return (
+            self.alarms == {"stripes"}
+            and self._total >= MANY_LAYERS
+            and 2 * len(self._with("stripes")) > self._total
+        )
+
+    @property
+    def _total(self) -> int:
+        return len(self.scene.planes) * self.scene.bands * self.scene.extent[0]
+
+    def _with(self, kind: str) -> set[Any]:
+        """Return the layers that have a kind of defect."""
+        return set[Any]().union(*(own[kind] for own in self._layers.values()))
+
+    def summary(self, *, only_alarms: bool) -> str:
+        """Put what was found in a user's terms, such as "stripes in 12 of 162 bands"."""
+        scene, total, parts = self.scene, self._total, {}
+        unit = "bands" if total == scene.bands else "images"
+        for name in _BY_LAYER:
+            if layers := self._with(name):
+                parts[name] = (
+                    f"{name} in {len(layers):,} of {total:,} {unit}" if total > 1 else name
+                )
+        for name, count in sum(self._points.values(), Counter[str]()).items():
+            parts[name] = f"{count:,} {name if count > 1 else name[:-1]}"
+        return ", ".join(
+            text for name, text in parts.items() if name in self.alarms or not only_alarms
+        )
 
     def run(self) -> Array | None:
         """Examine the tiles, and once more if they have to agree on their stripes."""
@@ -215,16 +262,16 @@ def without_defects(
             return None
     with portion(0.1, 1):
         array: Any = inspection.run()
-    counts = sum(inspection.counts.values(), Counter[str]())
-    if not repair:
-        del counts["gaps"]
-    if not ((counts or inspection.gaps or array is None) if repair else inspection.serious):
+    summary = inspection.summary(only_alarms=not repair)
+    if not (summary or (repair and (inspection.gaps or array is None))):
         return None
-    if array is None:
+    if not repair and inspection.only_pervasive_stripes:
+        array = scene.array
+    elif array is None:
         from napari_lowrank.image.lazy import lazy_image
 
         array = lazy_image(scene, inspection.menders, inspection.shape, _HALO)
-    return Mended(scene, array, counts, repair=repair, whole=inspection.whole)
+    return Mended(scene, array, summary, repair=repair, whole=inspection.whole)
 
 
 def _restored(raw: Array, mended: Array, image: Array, layout: Layout, repair: bool) -> Array:
@@ -258,7 +305,7 @@ def _with_inputs(function: Callable[..., Array], scene: Mended, image: Any, *fix
 
 def restored(scene: Scene, image: Any, index: Window | None = None) -> Any:
     """Give what was not repaired back as it came, in a scene's estimate or in a part of it."""
-    if not isinstance(scene, Mended):
+    if not isinstance(scene, Mended) or scene.array is scene.given.array:
         return image
     if index is None:
         return _with_inputs(_restored, scene, image, scene.repair)
@@ -280,16 +327,12 @@ def replaced(scene: Scene, image: Any) -> Any:
 def with_defects(fit: FitCheck, scene: Scene, *, repair: bool) -> FitCheck:
     """Add to a check what was repaired, or what should be."""
     options = getattr(fit.verdict, "options", {})
-    if not (isinstance(scene, Mended) and scene.counts):
+    if not (isinstance(scene, Mended) and scene.summary):
         text = f"{fit.verdict} There was nothing to repair."
         return replace(fit, verdict=Advice(text, **options)) if repair else fit
-    found = ", ".join(f"{count:,} in {kind}" for kind, count in scene.counts.most_common())
-    where = "" if scene.whole else " in the parts that were examined"
+    found = scene.summary + ("" if scene.whole else ", in the parts that were examined")
     if repair:
-        text = f"{fit.verdict} Values repaired{where}: {found}."
-        return replace(fit, verdict=Advice(text, **options))
-    text = (
-        f"The detector's defects remain. Values{where}: {found}. Choose repair=True to mend them."
-    )
+        return replace(fit, verdict=Advice(f"{fit.verdict} Repaired: {found}.", **options))
+    text = f"The detector left {found}. Choose repair=True to mend that."
     text = text if fit.ok else f"{text} {fit.verdict}"
     return replace(fit, ok=False, verdict=Advice(text, **options, repair=True))

@@ -19,7 +19,7 @@ from napari_lowrank._typing import Array, Window
 from napari_lowrank._windows import middle, shifted
 from napari_lowrank.bands.project import Projection
 from napari_lowrank.image.axes import Axes
-from napari_lowrank.image.denoiser import EQUAL_WEIGHT, Denoiser
+from napari_lowrank.image.denoiser import Denoiser
 from napari_lowrank.image.plans import BandPlan
 from napari_lowrank.image.sampling import scattered
 from napari_lowrank.image.scene import Scene, computed
@@ -38,7 +38,8 @@ _CANDIDATES = 3  # crops that are read for each one used: in a small stack, all 
 _ACTIVITY_SIDE = 4  # pixels: in sums over such squares, a change stands out from the noise
 _SLIGHT, _DECISIVE = 0.5, 2.5  # standard errors
 # The trial's fast effort costs patches along z about 0.25 dB, and bands next to nothing.
-_HANDICAP = 1.0  # standard errors, which is about that much
+# So in a tie patches get over half of a blend, and at least 0.4 if they trail.
+_TIED_WEIGHT, _WEIGHT_AN_ERROR = 0.56, 0.06
 # Trials are added while routes are level: a few, or more up to this share of a large scene.
 _FEWEST_TRIALS, _MOST_TRIALS, _SHARE_OF_SCENE = 4, 12, 0.1
 _LEAST_WEIGHT = 0.1  # in a blend: less gains under 0.05 dB, and takes as long as any other route
@@ -270,11 +271,11 @@ def contest(
         if len(running) == 1:
             break
     deep = next((r for r in running if r.depth == routes[0].band is not None), None)
-    level = deep and routes[0] in running and _lead(errors[routes[0]], errors[deep]) < _HANDICAP
-    # A bright target in speckle would show on the dates beside its own.
-    if deep and level and deep not in unlikely and denoiser.noises[channel].family != "gamma":
+    speckle = denoiser.noises[channel].family == "gamma"  # A ship would show on other dates.
+    if deep and routes[0] in running and deep not in unlikely and not speckle:
         # Where the trial cannot part the two, their errors differ, and a blend beats both.
-        return Standing(deep, [(EQUAL_WEIGHT, routes[0])])
+        lead = _lead(errors[deep], errors[routes[0]])
+        return Standing(routes[0], [(_TIED_WEIGHT + _WEIGHT_AN_ERROR * lead, deep)])
     margin = _DECISIVE if leader in unlikely else _SLIGHT
     if routes[0] in running and _lead(errors[leader], errors[routes[0]]) <= margin:
         leader = routes[0]

@@ -31,6 +31,7 @@ _STRAYS = 1.3  # the `misfit` beyond which the noise follows another law
 _WHITE_GRAIN = 1.5  # an image with less is mostly noise
 _TEXTURED_GRAIN = 4  # in flat blocks with more, the texture inflates the noise in proportion
 _NO_NOISE = 1e-4  # a sigma below this share of the data's range is next to none
+_LITTLE_NOISE = 0.005  # of the range: about one grey level in 256, which no one sees
 _FEWEST_CHANGED = 100  # values, below which nothing is judged
 _LOW_RATIO = 0.6  # of the residual's variance to the model's, as are the next four
 _MOST_STAYED = 0.5  # a filter of least risk leaves as much of the noise as its residual lacks
@@ -177,17 +178,22 @@ class _Judge:
         return choose(len(self.sample), _BLOCKS), live[choose(len(live), _BANDS)]
 
     @cached_property
-    def _removed(self) -> float:
-        """The share of the calmest blocks' detail that was removed. No model goes into this."""
+    def _calmest(self) -> tuple[float, float]:
+        """The detail in the calmest blocks as a share of the data's range, and the share removed.
+
+        No model goes into either.
+        """
         noisy = self.sample[np.ix_(*self._part)]
         residual = noisy - self.denoised[np.ix_(*self._part)]
         before, gone = (cut_blocks(a + 0 * residual, _FLAT_BLOCKS) for a in (noisy, residual))
         if before is None or gone is None or not (varying := before.fine > 0).any():
-            return 0.0
+            return np.inf, 0.0
         lowest = (before.frequency > 0) & (before.frequency < _LOWEST)
         detail, rest = before.energy(lowest), before.frequency >= _LOWEST
         calm = varying & (detail <= np.quantile(detail[varying], _CALMEST))
-        return float(np.median(gone.energy(rest)[calm] / before.energy(rest)[calm]))
+        power, span = before.energy(rest)[calm], np.ptp(np.quantile(before.values, [0.01, 0.99]))
+        size = np.sqrt(np.median(power)) / span if span else np.inf
+        return float(size), float(np.median(gone.energy(rest)[calm] / power))
 
     @cached_property
     def _flat(self) -> _Flat | None:
@@ -234,6 +240,13 @@ class _Judge:
             ratio = found.variance / expected
         return float(np.median(ratio[ratio >= 0])) if (ratio >= 0).any() else np.inf
 
+    @property
+    def _rounded(self) -> bool:
+        """Whether whole numbers hold so little noise that it follows the rounding, and no law."""
+        noisy, denoised = (a[np.ix_(*self._part)] for a in (self.sample, self.denoised))
+        whole = not np.any(np.abs(noisy - np.rint(noisy)) > 0)
+        return bool(whole and np.nanmedian(np.abs(noisy - denoised)) < 0.5)
+
     def _is_stronger(self, flat: _Flat, least: float, strays: bool) -> bool:
         """Whether the noise is stronger than the model throughout, and not at some levels only."""
         if strays:
@@ -263,7 +276,7 @@ class _Judge:
                 noise._level,
                 noise="auto",
             )
-        strays = strays and flat is not None and flat.grain < _TEXTURED_GRAIN
+        strays = strays and flat is not None and flat.grain < _TEXTURED_GRAIN and not self._rounded
         if flat and strays and self._across > _UNEXPLAINED * flat.ratio / flat.misfit:
             text = f"The noise does not change with the level as {type(noise)()} would."
             return False, Advice(
@@ -273,7 +286,7 @@ class _Judge:
             )
         span = np.nanmax(self.values) - np.nanmin(self.values) or np.nanmax(np.abs(self.values))
         if np.sqrt(np.nanmean(self.variance)) < _NO_NOISE * span and ratio < _LOW_RATIO:
-            return True, "There is next to no noise, and the data comes back almost unchanged."
+            return True, "There was little noise to remove."
         excess = np.mean(np.subtract(correlation, self.noise._correlation))
         correlated = excess > noise._harmless_correlation + chance
         # Correlated noise also looks weak in fine detail, but then fills the residual.
@@ -319,7 +332,9 @@ class _Judge:
                 "group size.",
                 "group_size",
             )
-        if ratio < _MOST_STAYED - chance and self._removed < _MOST_STAYED:
+        if ratio < _USUAL_RATIO and self._calmest[0] < _LITTLE_NOISE:
+            return True, "There was little noise to remove."
+        if ratio < _MOST_STAYED - chance and self._calmest[1] < _MOST_STAYED:
             return False, Advice(
                 f"Only {ratio:.0%} of the noise's variance was removed, and little even where the "
                 "image is calmest. The rest was not told apart from detail. If the noise is "

@@ -35,7 +35,8 @@ _SLIGHT_RISE = 1.5  # the factor in variance, over all levels, that texture can 
 _STEP_MISFIT = 1.05  # a step is the gain if the line fits this well, with nearly its slope
 _APART = 1.3  # how many times better a line for each band must fit than one for all
 _MARGINS = np.geomspace(0.01, 30, 12)  # of an origin below a band's levels, in their range
-_LEAST_GAINED = 0.05  # nats a value: what a variance that is halved in half of a band gives, twice
+# Nats a value: what a variance of a third in half of each band gives. Airborne cubes reach 0.05.
+_LEAST_GAINED = 0.07
 _LEAST_READ_SHARE = 0.25  # of the darkest variance; less read noise is taken as none
 _COMMONEST = (4, 16, 64)  # values, among which to look for two that are a step apart
 _MENDED = 0.1  # the share of the values that mending a stripe may have moved off their steps
@@ -220,9 +221,12 @@ def _band_lines(measurements: Measurements) -> tuple[Array, Fit]:
 
 
 def _lines_apart(measurements: Measurements, shared: Fit) -> tuple[Array, Fit] | None:
-    """Return `_band_lines` if the bands clearly do not share one line."""
-    cost = band_cost(measurements.curve)
+    """Return `_band_lines` if one line clearly fails to give each band its variance."""
+    curve, cost = measurements.curve, band_cost(measurements.curve)
     if measurements.one_detector or not cost or shared.cost < _APART * cost:
+        return None
+    misses = np.log(fit_bands(curve, shared.predicted[None])[1].predicted / shared.predicted)
+    if np.quantile(np.abs(misses), _MOSTLY) < np.log(_SLIGHT_RISE):
         return None
     lines = _band_lines(measurements)
     return lines if _APART * lines[1].cost < shared.cost else None

@@ -7,6 +7,7 @@ from napari_lowrank._typing import Array, Mask
 
 _WINDOW = 33  # pixels: a sum over so many has about 2% of one pixel's noise
 _STACK_WINDOW = 65  # for each slice of a stack, whose estimate has less noise (0.05 dB)
+_DARK_SLICE = 0.02  # of its neighbours' light, as a blocked band or frame may have
 _CLASSES, _CLASS_STEP = 3, 8  # classes of brightness, and the factor between them
 _MOST_CONTRAST = 6  # over its surroundings, from which an object's speckle swamps a group
 # Set on a single-look scene, so that its ratio image has a mean of 0.97 and not 0.91: the contrast
@@ -50,7 +51,7 @@ def with_flux(estimate: Array, data: Array, counted: Mask) -> Array:
         share = np.maximum(1 - np.abs(rank - k), 0)
         expected, seen = (_smooth(np.where(counted, share * a, 0)) for a in (estimate, data))
         ratio = np.divide(seen, expected, where=expected > 0, out=np.ones_like(seen))
-        factor += share * np.clip(ratio, 0.5, 2)
+        factor += share * np.clip(ratio, 0.5 if len(data) == 1 else _DARK_SLICE, 2)
     return estimate * factor
 
 

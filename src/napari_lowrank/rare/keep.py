@@ -1,6 +1,5 @@
 """Putting back what a denoiser removed that was not noise. Arrays are (band, z, y, x)."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from math import prod
 
@@ -18,9 +17,8 @@ from napari_lowrank.rare.scan import (
     scan,
     scores,
     significance,
-    strips,
 )
-from napari_lowrank.rare.shapes import feature
+from napari_lowrank.rare.shapes import feature, support
 
 _MOST_ROUNDS = 6  # a feature that moves or changes shape needs several components
 _STRONG = 9.0  # sigmas: of anything weaker, one fit leaves nothing significant
@@ -33,14 +31,9 @@ _SET_UP = 100_000  # a fit or a scan of a small window costs as much as so many 
 # Fits may cover a block so many times, which takes about as long as denoising it. Thousands
 # of peaks mean a wrong model, and not rare signal.
 _BUDGET, _LEAST_SIZE = 10, 2**20
-_LEAKED = 6.0  # the energy that a leak must explain: noise does so once in 20 times
-_FAINT = 0.1  # of a feature's height: what leaks from its skirts below this is left
+_FADE = 0.2  # of a window's side, over which what is put back fades out at its edge
 _TEXTURE_BLUR = 2.0  # pixels: the energy of 50 values is known to 20%
 _NO_TEXTURE = 1.3  # the ratio of energy that noise alone often gives over so many
-
-
-# Returns what a basis makes of a (band, z, y, x) change: how it spreads over the other bands.
-Spread = Callable[[Array], Array]
 
 
 class _Restorer:
@@ -52,10 +45,8 @@ class _Restorer:
         estimate: Array,
         valid: Mask | None,
         noise: NoiseModel,
-        spread: Spread | None,
     ):
         self._observed, self._estimate, self._valid, self._noise = observed, estimate, valid, noise
-        self._spread = spread
         self.budget = _BUDGET * max(observed.size, _LEAST_SIZE)
 
     def _cut(self, box: Window) -> tuple[Array, Array, Mask | None, NoiseModel]:
@@ -74,63 +65,44 @@ class _Restorer:
         return bool(energetic or abs(self._sigmas(peak.box)) > _SETTLED)
 
     def put_back(self, peak: Peak) -> None:
-        """Add the feature that a peak stands for, or the data itself once fits cost too much."""
+        """Add the feature that a peak stands for."""
+        window = widened(
+            peak.box, (0, 0, 1, 1) if peak.textured else _REACH, _LEAST_REACH * (not peak.textured)
+        )
         if peak.textured:
-            self._as_measured(widened(peak.box, (0, 0, 0.5, 0.5)))
-        elif self.budget < 0:
-            observed, estimate, valid, _ = self._cut(peak.box)
-            np.copyto(estimate, observed, where=True if valid is None else valid)
+            self._add_texture(window, peak.box)
         elif self._stands(peak):
-            window = widened(peak.box, _REACH, _LEAST_REACH)
             self.budget -= self._estimate[window].size + _SET_UP
-            self._take_back_leak(window, self._add_feature(window, peak.box))
+            self._add_feature(window, peak.box)
 
-    def _add_feature(self, window: Window, box: Window) -> Array:
-        """Fit the feature of a box within a window, add it, and return what was added."""
+    def _taper(self, window: Window) -> Array:
+        """Return (y, x) weights that fall to 0 where a window ends, unless the image does."""
+        ramps = []
+        for part, size in zip(window[2:], self._observed.shape[2:], strict=True):
+            places = np.arange(size)[part]
+            before = places - part.start + 1 + size * (part.start == 0)
+            after = part.stop - places + size * (part.stop >= size)
+            ramps.append(np.minimum(np.minimum(before, after) / max(_FADE * len(places), 2), 1))
+        return np.asarray(np.outer(*ramps), np.float32)
+
+    def _add_feature(self, window: Window, box: Window) -> None:
+        """Fit the feature of a box within a window, and add it."""
         observed, estimate, valid, noise = self._cut(window)
-        scatter = deviation_of_sums(noise._correlation, *self._estimate[box].shape)
+        # The shape's blurs take the noise for white, so it counts as strong as it is under them.
+        sides = np.maximum(self._estimate[box].shape, (1, 1, _LEAST_REACH, _LEAST_REACH)).tolist()
+        scatter = deviation_of_sums(noise._correlation, *sides)
         with np.errstate(all="ignore"):
             change = np.divide(noise._evened(observed, estimate), scatter, dtype=np.float32)
-        change = feature(
-            change if valid is None else np.where(valid, change, 0), within(box, window)
-        )
-        change *= scatter
-        moved = np.where(estimate != observed, noise._shifted(estimate, change), estimate)
-        np.subtract(moved, estimate, out=change)
-        estimate[...] = moved
-        return change
-
-    def _take_back_leak(self, window: Window, added: Array) -> None:
-        """Move what the basis spread of a feature back into its bands, if the data shows that."""
-        if self._spread is None:
-            return
-        strength = np.abs(added).max(axis=0)
-        if strength.max() > 0:
-            (core,) = ndimage.find_objects((strength > _FAINT * strength.max()).view(np.int8))
-            place = shifted(core, [part.start for part in window[1:]])
-            self._take_back_from(window[0], place, added[:, *core], self._spread)
-
-    def _take_back_from(self, bands: slice, place: Window, added: Array, spread: Spread) -> None:
-        observed, estimate, valid, noise = self._cut((slice(None), *place))
-        own = np.zeros(estimate.shape, estimate.dtype)
-        own[bands] = added
-        used = estimate != observed if valid is None else valid & (estimate != observed)
-        terms, gram, pulls = (own, spread(own)), np.zeros((2, 2)), np.zeros(2)
-        for rows in strips(estimate.shape):
-            weight = used[rows] / (
-                noise._for_window(rows[2], slice(None))._deviation(estimate[rows]) + 1e-20
-            )
-            design = np.reshape([term[rows] * weight for term in terms], (2, -1))
-            residual = np.where(used[rows], (observed[rows] - estimate[rows]) * weight, 0)
-            gram += design @ design.T
-            pulls += design @ residual.ravel()
-        shares = np.linalg.lstsq(gram, pulls, rcond=1e-7)[0]
-        self.budget -= estimate.size
-        if shares[1] < 0 and shares @ pulls > _LEAKED * noise._correlation.inflation(4, 4):
-            for rows in strips(estimate.shape):
-                change = (shares[0] * terms[0][rows] + shares[1] * terms[1][rows]) * used[rows]
-                least = -estimate[rows] / 2 if noise._nonnegative else -np.inf
-                estimate[rows] += np.maximum(change, least)
+        free = estimate != observed if valid is None else valid & (estimate != observed)
+        change = feature(np.where(free, change, 0), within(box, window))
+        change *= scatter * self._taper(window)
+        added = np.where(free, noise._shifted(estimate, change) - estimate, 0)
+        if noise.family == "gamma":
+            # Its cube root is low wherever texture was smoothed, so the flux decides the height.
+            weights = np.abs(change) / (estimate.max() or 1)
+            lacking = np.sum(weights * np.where(free, observed - estimate, 0), dtype=float)
+            added *= np.clip(lacking / (np.sum(weights * added, dtype=float) or np.inf), 0, 1)
+        estimate += added
 
     def spikes_as_measured(self, window: Window) -> None:
         """Give back the single values that noise cannot explain."""
@@ -144,12 +116,14 @@ class _Restorer:
         origin = [part.start for part in window]
         return [replace(peak, box=shifted(peak.box, origin)) for peak in scan(*self._cut(window))]
 
-    def _as_measured(self, window: Window) -> None:
-        """Give the data back wherever the residual has clearly more energy than the noise."""
+    def _add_texture(self, window: Window, box: Window) -> None:
+        """Move towards the data in the area around a box where the residual has too much energy."""
         observed, estimate, valid, noise = self._cut(window)
         squares = significance(*scores(observed, estimate, valid, noise), noise._score_skew) ** 2
         ratio = ndimage.gaussian_filter(squares, _TEXTURE_BLUR, axes=(2, 3))
+        ratio /= noise._correlation.unevenness
         share = np.clip((ratio - _NO_TEXTURE) / (ENERGY_RATIO - _NO_TEXTURE), 0, 1)
+        share *= support(share > 0, share == 1, within(box, window)) * self._taper(window)
         estimate += share * np.subtract(observed, estimate, where=squares > 0, out=0 * share)
 
 
@@ -167,13 +141,12 @@ def keep_rare(
     valid: Mask | None,
     noise: NoiseModel,
     peaks: list[Peak] | None = None,
-    spread: Spread | None = None,
 ) -> list[Peak]:
     """Put what is significant in the residual back into `estimate`, and return what is left.
 
     Spikes come back as they were measured. `peaks` saves the first scan if it has been made.
     """
-    restorer = _Restorer(observed, estimate, valid, noise, spread)
+    restorer = _Restorer(observed, estimate, valid, noise)
     peaks = scan(observed, estimate, valid, noise) if peaks is None else peaks
     for turn in range(_MOST_ROUNDS):
         boxes = [peak.box for peak in peaks]
@@ -182,6 +155,8 @@ def keep_rare(
         with nth_portion(turn, _MOST_ROUNDS):
             for i, peak in enumerate(peaks):
                 report(i / len(peaks), "Putting back rare signal")
+                if restorer.budget < 0:  # The model is wrong, and the check is to say so.
+                    return peaks[i:]
                 restorer.put_back(peak)
         large = (p for p in peaks if abs(p.sigmas) > _STRONG or estimate[p.box].size > _LARGE)
         windows = _around(list(large), observed.shape)

@@ -202,7 +202,7 @@ def scan(
     def counts(peak: Peak) -> bool:
         known = True if valid is None else valid[peak.box]
         return peak.textured or not noise._is_own_error(
-            observed[peak.box], estimate[peak.box], known
+            observed[peak.box], estimate[peak.box], known, np.sign(peak.sigmas)
         )
 
     return apart(search.rows, observed.shape, counts)

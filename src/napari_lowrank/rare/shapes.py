@@ -19,6 +19,7 @@ from napari_lowrank.rare.scan import ENERGY_RATIO
 _CORE, _SKIRT = 3.5, 1.5
 _ROUNDS = 2
 _FINEST_BLUR = 0.8  # samples: the least at which the neighbours outweigh the middle
+_FADED = 0.05  # the weight at which a feature's fading edge ends
 _AXES = ("b", "z", "yx")
 
 
@@ -47,13 +48,17 @@ def _own_and_deviation(shape: tuple[int, ...], blur: float) -> tuple[Array, Arra
     return np.outer(*own), np.outer(*left)
 
 
-def _support(sigmas: Array, box: Window) -> Mask:
-    """Mark the connected regions above the skirt that reach the core within a box."""
-    sizes = np.abs(sigmas)
-    labels, count = ndimage.label(sizes > _SKIRT)
+def support(skirt: Mask, core: Mask, box: Window) -> Mask:
+    """Mark the connected regions of `skirt` that reach `core` within a box."""
+    labels, count = ndimage.label(skirt)
     reached = np.zeros(count + 1, bool)
-    reached[labels[box][sizes[box] > _CORE]] = True
+    reached[labels[box][core[box]]] = True
     return reached[labels]
+
+
+def _significant(sigmas: Array, box: Window) -> Mask:
+    sizes = np.abs(sigmas)
+    return support(sizes > _SKIRT, sizes > _CORE, box)
 
 
 def _terms(smooth: Array, height: float) -> Array:
@@ -72,26 +77,29 @@ def _simplest(noisy: Array, box: Window) -> Array:
     energy = np.mean(np.square(inside))
     amplitude = max(abs(inside.mean()), np.sqrt(energy - 1) if energy > ENERGY_RATIO else 0)
     # Beside the risk, each of these holds the noise's own energy, which is 1 a value.
-    candidates = [(np.sum(np.square(noisy)), np.zeros_like(noisy)), (2.0 * noisy.size, noisy)]
-    if amplitude > _SKIRT:
-        support = _support(noisy, box)
+    candidates = [(np.sum(np.square(noisy)), np.zeros_like(noisy))]
+    if len(box) == 1:  # A profile may be rough throughout. As a map, that would be a box of noise.
+        candidates.append((2.0 * noisy.size, noisy))
+    if amplitude > _SKIRT or len(box) == 2:
+        kept = _significant(noisy, box)
         # Values that were picked for their size hold more noise than the 1 of any other.
-        risk = np.sum(np.square(noisy[~support])) + (2 + _SKIRT) * support.sum()
-        candidates.append((risk, noisy * support))
+        risk = np.sum(np.square(noisy[~kept])) + (2 + _SKIRT) * kept.sum()
+        candidates.append((risk, noisy * kept))
     for blur in _FINEST_BLUR * 2.0 ** np.arange(max(np.log2(max(inside.shape)), 2)):
         own, deviation = _own_and_deviation(noisy.shape, blur)
         if amplitude < _SKIRT * deviation.min():  # At this scale the feature is lost in the noise.
             continue
         smooth = own * _blur_sums(noisy, blur)
-        if not (support := _support(smooth / deviation, box)).any():
+        if not (kept := _significant(smooth / deviation, box)).any():
             continue
-        sizes = np.abs(smooth[support])
+        sizes = np.abs(smooth[kept])
         height = float(np.median(sizes[sizes > sizes.max() / 2]))
-        others = _terms(((smooth - own * noisy) / (1 - own))[support], height)
-        weights, error = optimize.nnls(others, noisy[support])
-        blurred = np.zeros_like(noisy)
-        blurred[support] = _terms(smooth[support], height) @ weights
-        candidates.append((error**2 + np.sum(np.square(noisy[~support])), blurred))
+        others = _terms(((smooth - own * noisy) / (1 - own))[kept], height)
+        weights, error = optimize.nnls(others, noisy[kept])
+        fade = np.minimum(2 * own * _blur_sums(kept.astype(np.float32), blur) + kept, 1)
+        fade[fade < _FADED] = 0
+        blurred = fade * (_terms(smooth.ravel(), height) @ weights).reshape(noisy.shape)
+        candidates.append((error**2 + np.sum(np.square(noisy[~kept])), blurred))
     return min(candidates, key=lambda candidate: candidate[0])[1]
 
 

@@ -95,14 +95,14 @@ def band_cost(curve: Curve) -> float:
     return PARAMETER_COST / 2 * (len(np.unique(curve.band)) - 1)
 
 
-def misfit(curve: Curve, fit: Fit, *, by_area: bool = False) -> float:
+def misfit(curve: Curve, fit: Fit, *, by_area: bool = False, above: float = 1) -> float:
     """Return the factor by which a quarter of the curve misses the law, beyond its errors.
 
-    `by_area` gives less say to the few blocks at a rare level, such as bright targets.
+    `by_area` gives less say to the few blocks at a rare level, such as bright targets. `above` is
+    the share of an excess that counts, as texture adds variance too.
     """
-    miss = np.maximum(
-        np.abs(np.log(curve.variance / fit.predicted)) - _CHANCE_ERRORS * curve.error, 0
-    )
+    miss = np.log(curve.variance / fit.predicted)
+    miss = np.maximum(np.maximum(-miss, above * miss) - _CHANCE_ERRORS * curve.error, 0)
     if not by_area:
         return float(np.exp(np.quantile(miss, _MOST_ENTRIES)))
     weights = np.maximum(curve.chance, np.median(curve.chance)) ** -2.0

@@ -63,6 +63,7 @@ _INDEPENDENT = 0.2  # a correlation under which pixels count as independent in a
 # Noise of a third of a photon a pixel has a mean size of 0.65 deviations, and sparse spots less.
 _LEAST_MEAN_SIZE = 0.6
 _LEAST_CORRELATION = 0.15  # in that residual: a slighter one changes no filter
+_MOST_MENDED = 0.1  # of the values that are not 0: mending stripes moves a few off whole numbers
 _CHANCE = 1.2  # how far a variance at one level may fall below the mean by chance
 _SPECTRUM_BLOCKS = 3072
 _FEW_HOT, _FEW_UNCLIPPED = 0.7, 0.1  # the shares that must remain for such blocks to be dropped
@@ -153,7 +154,9 @@ class Measurements:
     @property
     def whole_numbers(self) -> bool:
         """Whether the values are as a converter gave them, and were not calibrated."""
-        return bool((self.values == np.rint(self.values)).all())
+        return bool(
+            np.mean(self.values != np.rint(self.values)) < _MOST_MENDED * np.mean(self.values != 0)
+        )
 
     @property
     def rounding_variance(self) -> float:
@@ -408,7 +411,7 @@ class Measurements:
         """The noise's variance against level, short of where clipping cuts the noise off."""
         curve = self._whole_curve()
         # Where most values are equal, their scatter shows the rounding and not the noise.
-        least = max(self.rounding_variance / 2, 1e-9 * np.median(curve.variance))
+        least = max(self.rounding_variance, 1e-9 * np.median(curve.variance))
         curve = curve.where(narrowed(curve.variance > 0, curve.variance > least, least=0))
         for clip in self._clip_values:
             clear = np.abs(curve.level - clip) > _CLEAR_OF_CLIP * np.sqrt(curve.variance)

@@ -332,8 +332,8 @@ class NoiseModel(ABC):
         """
         return self._evened(observed, mean), 1.0
 
-    def _is_own_error(self, observed: Array, mean: Array, valid: Mask | bool) -> bool:
-        """Return whether a region's score may come from no more than a good estimate's error."""
+    def _is_own_error(self, observed: Array, mean: Array, valid: Mask | bool, sign: float) -> bool:
+        """Return whether a region's score, of this sign, may be just a good estimate's error."""
         return False
 
     def _deviation(self, mean: Array) -> Array:

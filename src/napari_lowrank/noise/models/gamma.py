@@ -14,9 +14,9 @@ SCALES = get_args(Scale)
 LARGEST_DB = 300  # an intensity of 1e30, beyond any measurement
 _DARKEST = 0.01  # of a floor: the least that is told from it, since zero has no value in dB
 _RATIOS = (1e-3, 1e6)  # of speckle to its mean: beyond these, a zero on either side is at work
-# How low smoothed texture takes the mean of a ratio image at one look; the variance, over the
-# speckle's, from which more than that is at work; and a loss of flux that is clear, in sigmas.
-_RATIO_BIAS, _TEXTURED, _CLEAR_FLUX = 0.35, 2.0, 4.0
+# A change of flux that is clear, in sigmas, and a box too small to show a dark one by its flux.
+_CLEAR_FLUX, _FEW_VALUES = 4.0, 16
+_SLIGHT_FLUX = 0.1  # 0.4 dB, which is within the calibration of a radar
 
 
 def _ratio(observed: Array, mean: Array) -> Array:
@@ -193,17 +193,15 @@ class Gamma(NoiseModel):
         assert self.looks is not None
         return self.looks * (_ratio(observed, mean) - 1), self.looks
 
-    def _is_own_error(self, observed: Array, mean: Array, valid: Mask | bool) -> bool:
-        """Where fine texture was smoothed, the mean ratio is a little low but the flux is right."""
-        assert self.looks is not None
-        observed, mean = (
-            a[np.broadcast_to(valid, a.shape)].astype(float) for a in (observed, mean)
-        )
-        with np.errstate(all="ignore"):
-            ratios = _ratio(observed, mean)
-            flux = (mean.sum() - observed.sum()) / np.sqrt(self._variance(mean).sum())
-        slight = 1 - _RATIO_BIAS < ratios.mean() < 1 and ratios.var() * self.looks < _TEXTURED
-        return bool(slight and flux < _CLEAR_FLUX)
+    def _is_own_error(self, observed: Array, mean: Array, valid: Mask | bool, sign: float) -> bool:
+        """Where fine texture was smoothed, the mean ratio is off although the flux is right."""
+        inflation = self._correlation.inflation(*np.minimum(mean.shape[2:], _FEW_VALUES))
+        observed, mean = (a[np.broadcast_to(valid, a.shape)] for a in (observed, mean))
+        scale = float(mean.max(initial=0)) or 1.0
+        lacking = np.sum((observed - mean) / scale, dtype=float) * sign
+        chance = np.sqrt(inflation * self._variance(mean / scale).sum(dtype=float))
+        least = max(_CLEAR_FLUX * chance, _SLIGHT_FLUX * np.sum(mean / scale, dtype=float))
+        return bool(mean.size > _FEW_VALUES and lacking < least)
 
     def _evened(self, observed: Array, mean: Array) -> Array:
         """Take the ratio's cube root, which is nearly Gaussian (Wilson and Hilferty, 1931)."""

@@ -124,10 +124,13 @@ class Poisson(NoiseModel):
         return 1.0
 
     def _score(self, observed: Array, mean: Array) -> tuple[Array, Array]:
+        variance = self._even._variance(mean)
+        # A trace of light in a band that is dark beside the others is no loss worth telling of.
+        variance = np.maximum(variance, min(variance.mean(), 1) * self._least_variance / 10)
         if self._scale is None:
-            return observed - mean, self._variance(mean)
+            return observed - mean, variance
         weight = np.asarray(self._scale) ** -2
-        return (observed - mean) * weight, self._even._variance(mean) * weight
+        return (observed - mean) * weight, variance * weight
 
     def _split(
         self, observed: Array, ratio: float, rng: np.random.Generator
