@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import napari_lowrank as lr
 from napari_lowrank.cli import main
+from napari_lowrank.image.scene import axes_of
 from napari_lowrank.io import files
 
 RNG = np.random.default_rng(0)
@@ -295,3 +296,30 @@ def test_the_fingerprint_is_that_of_the_first_release_so_its_results_are_skipped
     os.utime("a.npy", (1e9, 1e9))
     run(f"a.npy -o b.npy {QUICK}")
     assert lr.read("b.npy").metadata["lowrank"]["fingerprint"] == "226b343fcadc8b093e762f8a346aa2dc"
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_the_error_map_is_written_and_added_by_a_rerun(run, folder, lazy, monkeypatch):
+    lr.write("in/a.hdr", NOISY, metadata={"nodata": -1})
+    if lazy:
+        monkeypatch.setattr(
+            "napari_lowrank.cli.denoise_file.read", lambda p, **_: lr.read(p, lazy=True)
+        )
+    assert "times weaker" in run(f"in/a.hdr -o a.ome.tif {QUICK}")[1]
+    assert run(f"in/a.hdr -o a.ome.tif {QUICK} --error")[0] == 0
+    error, miss = lr.read("a-error.ome.tif").data, lr.read("a.ome.tif").data - CLEAN
+    assert np.mean(error**2) == pytest.approx(np.mean(miss**2), rel=0.3)
+    assert "skipped" in run(f"in/a.hdr -o a.ome.tif {QUICK} --error")[1]
+
+
+@pytest.mark.parametrize(
+    ("axes", "shape", "name"),
+    [("bn", (24, -1), "a.csv"), ("bn", (24, -1), "a.tif"), ("bbyx", (4, 6, 32, 40), "a.zarr")],
+)
+def test_tables_and_scans(run, axes, shape, name):
+    np.save("in/a.npy", NOISY.reshape(shape))
+    assert run(f"in/a.npy -o {name} {QUICK} --axes {axes} --error")[::2] == (0, "")
+    result = lr.read(name)
+    assert_allclose(result.data, denoised().reshape(shape), atol=1e-3)
+    assert axes_of(result).letters == axes
+    assert lr.read(name.replace(".", "-error.")).shape == result.shape

@@ -72,6 +72,7 @@ def _add_files(parser: argparse.ArgumentParser) -> None:
     add("--mask", metavar="FILE", help="an image that is nonzero where the data is valid")
     add("--nodata", type=float, metavar="VALUE", help="the value of missing pixels")
     add("--plot", action="store_true", help="save the spectrum plot beside each result")
+    add("--error", action="store_true", help="write each value's error beside each result")
     add("--overwrite", action="store_true", help="replace existing results; never an input")
     add("--scheduler", metavar="ADDRESS", help="compute on this dask.distributed scheduler")
 
@@ -100,7 +101,7 @@ def _add_noise(parser: argparse.ArgumentParser) -> None:
 def _add_method(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("method").add_argument
     roles = ", ".join(f"{letter} {role}" for letter, role in AXIS_ROLES.items())
-    add("--axes", metavar="LETTERS", help=f"one for each axis, such as tcyx: {roles}")
+    add("--axes", metavar="LETTERS", help=f"one for each axis, such as tcyx, nb or yxbb: {roles}")
     add("--band-axis", type=_number_or_word, metavar="AXIS", help="a number, none or auto")
     add("--unfolding", choices=UNFOLDINGS, help="what is stacked into matrices")
     add("--effort", choices=EFFORTS, help="speed against quality (default: %(default)s)")

@@ -39,7 +39,12 @@ def run_batch(arguments: argparse.Namespace) -> int:
     try:
         noise, options = chosen_noise(arguments), chosen_options(arguments)
         pairs = pair_files(
-            arguments.inputs, arguments.output, arguments.format, arguments.plot, mask
+            arguments.inputs,
+            arguments.output,
+            arguments.format,
+            arguments.plot,
+            mask,
+            arguments.error,
         )
     except (OSError, TypeError, ValueError) as error:
         raise UsageError(error) from None

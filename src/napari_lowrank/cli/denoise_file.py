@@ -82,12 +82,19 @@ def denoise_file(pair: FilePair, settings: Settings, say: Callable[[str], None])
         raise ValueError(pair.problem)
     fingerprint = _fingerprint(pair, settings)
     finished = not settings.overwrite and _is_finished(pair, fingerprint)
-    if finished and (pair.plot is None or pair.plot.exists()):
+    error = (
+        None
+        if not pair.error or (finished and _is_finished(pair.error, fingerprint))
+        else pair.error
+    )
+    if finished and not error and (pair.plot is None or pair.plot.exists()):
         say(f"skipped, as {pair.output} is already done")
         return
     raster = read(pair.source, variable=settings.variable, lazy=settings.on_cluster or None)
     if not finished:
         _check_free(pair, overwrite=settings.overwrite)
+    elif error:
+        _check_free(error, overwrite=False)
 
     from napari_lowrank.image import summary  # Skipping a file needs no numba.
     from napari_lowrank.image.components import spectrum_of
@@ -97,7 +104,7 @@ def denoise_file(pair: FilePair, settings: Settings, say: Callable[[str], None])
     mask = read(settings.mask).data != 0 if settings.mask else None
     with portion(0, 0.05):
         denoiser = prepare(raster, settings.noise, settings.options, mask)
-    metadata, letters = dict(raster.metadata), denoiser.axes.letters
+    metadata, letters = dict(raster.metadata), denoiser.axes.unfolded.letters
     if _needs_labels(pair, letters, named=settings.options.axes is not None):
         metadata["axis_labels"] = summary.axis_labels(letters)
     if not finished:
@@ -111,9 +118,9 @@ def denoise_file(pair: FilePair, settings: Settings, say: Callable[[str], None])
     with portion(0.05, denoised):
         result = run(denoiser, lazy=lazy)
 
+    record = {"version": version("napari-lowrank"), **denoiser.record()}
+    record["fingerprint"] = fingerprint
     if not finished:
-        record = {"version": version("napari-lowrank"), **denoiser.record()}
-        record["fingerprint"] = fingerprint
         metadata["lowrank"] = record
         if record["nodata"] is not None:
             metadata["nodata"] = record["nodata"]
@@ -124,7 +131,14 @@ def denoise_file(pair: FilePair, settings: Settings, say: Callable[[str], None])
                 result = result._stored_as(_read_back(pair.output, metadata, raster.shape))
         # A verdict that fails has gone to standard error, as a warning.
         say(result.check.verdict if result.check.ok else summary.signal_line(result))
+        with portion(1, 1):
+            say(summary.improvement_line(result))
         say(f"wrote {pair.output}")
+    if error:
+        metadata |= {"lowrank": record | {"role": "error"}, "nodata": None}  # Its gaps are NaN.
+        with portion(1, 1, "Estimating the error"):
+            _write(error, result.error, metadata, overwrite=settings.overwrite)
+        say(f"wrote {error.output}")
     if pair.plot:
         spectrum = spectrum_of(denoiser, image=result.image)
         with staged([pair.plot], overwrite=settings.overwrite) as (draft,):

@@ -42,6 +42,7 @@ class FilePair:
     output: Path
     plot: Path | None
     problem: str | None = None
+    error: "FilePair | None" = None  # the same source, with the file for its error map
 
     @property
     def results(self) -> list[Path]:
@@ -52,7 +53,8 @@ class FilePair:
     @property
     def targets(self) -> list[Path]:
         """Every file that is written for this image."""
-        return self.results + ([self.plot] if self.plot else [])
+        plot = [self.plot] if self.plot else []
+        return self.results + plot + (self.error.results if self.error else [])
 
 
 def _format(path: Path) -> str | None:
@@ -160,7 +162,12 @@ def _name_in_folder(source: Path, kind: str | None) -> str:
 
 @envi.folders_listed_once()
 def pair_files(
-    inputs: Sequence[str], output: str, kind: str | None, plot: bool, mask: Path | None
+    inputs: Sequence[str],
+    output: str,
+    kind: str | None,
+    plot: bool,
+    mask: Path | None,
+    error: bool = False,
 ) -> list[FilePair]:
     """Return a pair for each image in `inputs`. `kind` is the format of the results."""
     target = local_path(output)
@@ -168,8 +175,8 @@ def pair_files(
     in_place = os.path.isdir(target) and target.suffix.lower() != ".zarr"  # noqa: PTH112
     try:
         check_writable(target if in_place else target.parent)
-    except OSError as error:
-        raise UsageError(error.strerror) from None
+    except OSError as fault:
+        raise UsageError(fault.strerror) from None
     sources = _sources([path for name in inputs for path in _expanded(name)], mask)
 
     is_folder = target.is_dir() and not is_store(target) and target.suffix.lower() != ".zarr"
@@ -192,7 +199,16 @@ def pair_files(
         FilePair(source, result, result.with_name(f"{result.name}.spectrum.png") if plot else None)
         for source, result in zip(sources, outputs, strict=True)
     ]
+    if error:
+        pairs = [replace(p, error=FilePair(p.source, _error_path(p.output), None)) for p in pairs]
     return _mark_conflicts(pairs, [*sources, *([mask] if mask else [])])
+
+
+def _error_path(result: Path) -> Path:
+    """Return a result's name with "-error" before its whole ending."""
+    return result.with_name(
+        re.sub(r"(?i)(\.ome)?(\.[^.]*)?$", r"-error\g<0>", result.name, count=1)
+    )
 
 
 def _identity(path: Path) -> object:

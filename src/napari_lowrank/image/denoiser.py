@@ -140,7 +140,7 @@ class Denoiser:
     def record(self) -> dict[str, Any]:
         """Return what a run uses, as plain values, to be stored with its result."""
         used = {
-            "axes": self.axes.letters,
+            "axes": self.axes.unfolded.letters,
             "band_axis": self.axes.band,
             "unfolding": self.unfolding,
             "keep_rare": self.options.keeps_rare,
