@@ -212,7 +212,7 @@ def outcomes(scenes: dict[str, np.ndarray], draw: Draw) -> Iterator[Outcome]:
         noisy, truth = draw(scene, rng)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            found = fit_noise(noisy[None].astype(np.float32), "auto", for_its_own_sake=True)
+            found = fit_noise(noisy[None].astype(np.float32), "auto", report_all_doubts=True)
         yield Outcome(name, found, truth, bool(caught))
 
 

@@ -1,13 +1,9 @@
 """Estimating Gaussian noise: one sigma, or one per band."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from napari_lowrank._typing import Array
-from napari_lowrank.noise.correlation import SLIGHT
 from napari_lowrank.noise.measure.curve import Curve, Fit, band_cost, fit_bands, fit_scale
-from napari_lowrank.noise.measure.flat_blocks import RANGES, measure_curve
 from napari_lowrank.noise.measure.measurements import NEGLIGIBLE, Measurements
 from napari_lowrank.noise.models import Gaussian
 
@@ -16,7 +12,6 @@ _LOOSEST = 0.45  # the relative error beyond which bands cannot be told apart
 _OUTLYING = 4.5  # standard errors, beyond which a band keeps its own variance
 _RISING = 1.4  # a typical level's variance over the flattest blocks', if the noise rises
 _MARGIN = 1.05  # how far, beyond its errors, the variance across bands may pass a band's own
-_MODERATE = 0.35  # a correlation that leaves a tenth of the power at the highest frequencies
 _CAUTION = 5  # errors by which flat blocks must read lower to be preferred to many bands
 _USUAL_ERROR, _LOOSE = 0.05, 0.15  # relative errors of a variance across bands
 
@@ -67,19 +62,6 @@ def _from_curve(curve: Curve, bands: int) -> tuple[Array, Array]:
     return np.bincount(curve.band, weight * curve.variance, bands) / total, total**-0.5
 
 
-def _finest(measurements: Measurements, ranges: int) -> Curve:
-    """Measure each band in the finest detail that its noise reaches, which has least texture."""
-    blocks, correlation = measurements.blocks, max(measurements.correlation)
-    if correlation < SLIGHT:
-        return measure_curve(blocks, ranges)
-    reaches = correlation < _MODERATE
-    curve = (
-        measure_curve(blocks.whitened(), ranges) if reaches else measurements.alone(blocks, ranges)
-    )
-    # That leans on the shape of the correlation, which is known only roughly.
-    return replace(curve, chance=np.maximum(curve.chance, _LOOSE))
-
-
 def _per_band(measurements: Measurements) -> tuple[Array, Array]:
     """Return each band's variance and its relative error, NaN for a dead band."""
     if (curve := measurements.joint_curve) is not None:
@@ -88,15 +70,11 @@ def _per_band(measurements: Measurements) -> tuple[Array, Array]:
         own, caution = measurements.alone(measurements.blocks, 1), 1
     elif (across := measurements.across_bands) is not None:
         shared, shared_error = across.variance, across.error
-        own, caution = _finest(measurements, 1), _CAUTION
+        own, caution = measurements.alone(measurements.blocks, 1, textured=False), _CAUTION
     else:
-        blocks = measurements.band_blocks
-        by_level = measurements.texture_curve(blocks)
-        return _alone(measurements.alone(blocks, 1), by_level, measurements.bands)
-    by_level = (
-        _finest(measurements, RANGES) if any(measurements.correlation) else measurements.block_curve
-    )
-    alone, alone_error = _alone(own, by_level, measurements.bands)
+        own = measurements.alone(measurements.blocks, 1)
+        return _alone(own, measurements.texture_curve, measurements.bands)
+    alone, alone_error = _alone(own, measurements.block_curve, measurements.bands)
     # A feature seen in one band only looks like noise to the others, but not within that band.
     error = np.sqrt(alone_error**2 + np.minimum(shared_error, _USUAL_ERROR) ** 2)
     margin = np.where(shared_error > np.maximum(alone_error, _LOOSE), 1, _MARGIN + caution * error)

@@ -16,7 +16,6 @@ from napari_lowrank.noise.measure.curve import (
     fit_bands,
     fit_scale,
     misfit,
-    tightened,
 )
 from napari_lowrank.noise.measure.flat_blocks import FEWEST_VALUES, flat_blocks
 from napari_lowrank.noise.measure.measurements import NEGLIGIBLE_SHARE, Measurements
@@ -35,8 +34,8 @@ _SLIGHT_RISE = 1.5  # the factor in variance, over all levels, that texture can 
 _STEP_MISFIT = 1.05  # a step is the gain if the line fits this well, with nearly its slope
 _APART = 1.3  # how many times better a line for each band must fit than one for all
 _MARGINS = np.geomspace(0.01, 30, 12)  # of an origin below a band's levels, in their range
-# Nats a value: what a variance of a third in half of each band gives. Airborne cubes reach 0.05.
-_LEAST_GAINED = 0.07
+# Nats a value, so discounted. Airborne cubes reach 0.016, and do better with a sigma for each band.
+_LEAST_GAINED = 0.025
 _LEAST_READ_SHARE = 0.25  # of the darkest variance; less read noise is taken as none
 _COMMONEST = (4, 16, 64)  # values, among which to look for two that are a step apart
 _MENDED = 0.1  # the share of the values that mending a stripe may have moved off their steps
@@ -237,16 +236,25 @@ def law(measurements: Measurements) -> Fit:
     curve = measurements.curve
     _, origin, fit = _fit_line(curve)
     if lines := _lines_apart(measurements, fit):
-        # Two numbers for each band can fit almost anything, so they must also matter: by the
-        # likelihood that they gain for each value, over one variance for each band.
-        fit, counts = lines[1], np.bincount(curve.band)[curve.band]
-        means = np.bincount(curve.band, fit.predicted)[curve.band] / counts
-        gained = np.mean(np.log(means / fit.predicted)) / 2
-        return Fit(fit.predicted, fit.cost if gained > _LEAST_GAINED else np.inf)
+        return lines[1]
     # Texture that favours bright areas can mimic a slight rise, or one that is mostly read noise.
     slight = fit.predicted.max() < _SLIGHT_RISE * fit.predicted.min()
     slight |= 0 < curve.level.max() < -2 * origin
     return Fit(fit.predicted, fit.cost + slight * max(3 * PARAMETER_COST, len(curve.band) / 2))
+
+
+def is_needless(measurements: Measurements) -> bool:
+    """Whether it takes a line for each band, and those gain too little over a sigma for each.
+
+    Two numbers for each band can fit almost anything. So the likelihood that they gain for each
+    value is discounted by how far they still miss the measurements.
+    """
+    curve = measurements.curve
+    if (lines := _lines_apart(measurements, _fit_line(curve)[2])) is None:
+        return False
+    variance, cost = lines[1].predicted, lines[1].cost
+    means = np.bincount(curve.band, variance)[curve.band] / np.bincount(curve.band)[curve.band]
+    return bool(np.mean(np.log(means / variance)) / 2 < _LEAST_GAINED * cost / len(variance))
 
 
 def _by_band(measurements: Measurements, entry_origins: Array, fit: Fit) -> Poisson:
@@ -271,7 +279,7 @@ def _by_band(measurements: Measurements, entry_origins: Array, fit: Fit) -> Pois
 
 def _gains_given(measurements: Measurements, model: Poisson) -> Poisson:
     """Measure each band's gain, for an offset or a read noise that is given band by band."""
-    curve = measurements.texture_curve(measurements.band_blocks)
+    curve = measurements.texture_curve
     model, known = replace(model, gain=1.0), np.unique(curve.band)
     gains = []
     for band in known:
@@ -343,9 +351,7 @@ def estimate(measurements: Measurements, model: Poisson) -> Poisson:
     unknown = offset is None and read_noise is None
     if unknown and (lines := _lines_apart(measurements, _fit_line(curve)[2])):
         return _by_band(measurements, *lines)
-    # With the law settled, less leeway lets a narrow range of levels show an origin.
-    free_origin, free_fit = _free_origin(curve)
-    gain, origin, _ = _fit_line(tightened(curve, free_fit))
+    gain, origin, _ = _fit_line(curve)
     if offset is not None and (read_noise is not None or offset < origin):
         gain = _gain_given(curve, offset, read_noise or 0.0, gain)
         return Poisson(gain, offset, read_noise)
@@ -361,8 +367,10 @@ def estimate(measurements: Measurements, model: Poisson) -> Poisson:
             read_variance = -gain * origin
         # Values below the offset take read noise to get there.
         read_variance = max(read_variance, min(gain * (origin - lowest), gain**2) / _READ_REACH**2)
-    # Texture can tilt the curve without scattering it, so the error keeps the full leeway.
-    if measurements.report_all_doubts and (error := _gain_error(curve, free_origin)) >= _LOOSE:
+    if (
+        measurements.report_all_doubts
+        and (error := _gain_error(curve, _free_origin(curve)[0])) >= _LOOSE
+    ):
         amount = f"about {error:.0%}" if error < 0.5 else "a factor of 2 or more"
         text = (
             f"The gain may be off by {amount}: the image has too few even areas at different "

@@ -1,6 +1,6 @@
 """Noise variance measured against level, and robust fits of a law to it."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
@@ -15,7 +15,6 @@ PARAMETER_COST = 5.0
 _WIDTH_ABOVE, _WIDTH_BELOW = 3.0, 12.0  # squared errors from a law, at which a weight halves
 _ROUNDS = 6  # of reweighting, after which a fit has settled
 _CHANCE_ERRORS, _MOST_ENTRIES = 2.5, 0.75  # in `misfit`: errors forgiven, and the share judged
-_LEEWAYS = (0.2, 0.4, 0.7)  # shares of the usual leeway, to try in turn
 
 
 @dataclass(frozen=True)
@@ -110,13 +109,3 @@ def misfit(curve: Curve, fit: Fit, *, by_area: bool = False, above: float = 1) -
     return float(
         np.exp(np.interp(_MOST_ENTRIES, np.cumsum(weights[order]) / weights.sum(), miss[order]))
     )
-
-
-def tightened(curve: Curve, fit: Fit) -> Curve:
-    """Return the curve with only as much leeway as its scatter about a law needs."""
-    miss = np.log(curve.variance / fit.predicted)
-    for share in _LEEWAYS:
-        tighter = replace(curve, leeway=share * curve.leeway)
-        if _loss(miss / tighter.error)[0].mean() < 1:
-            return tighter
-    return curve

@@ -111,11 +111,6 @@ class Blocks:
         """Each block's power at the frequencies that show the noise."""
         return self.energy(self.frequency > 0.5)
 
-    def whitened(self) -> "Blocks":
-        """Return the blocks as they would be with white noise of the same variance."""
-        detail = self.coefficients / np.sqrt(self._spectrum) @ self.basis
-        return replace(self, values=self.level[:, None] + detail, correlation=WHITE)
-
     def where(self, keep: Mask) -> "Blocks":
         """Return the marked blocks."""
         if keep.all():

@@ -58,17 +58,15 @@ _UNEXPLAINED_BY_FEW = 0.7
 # Correlated noise must fit this many times better than white noise, and by this much in cost, and
 # at these correlations have no more `unevenness` than this: little is lost by missing a slight one.
 _BETTER, _CHEAPER, _UNEVEN = 2, 15, ((SLIGHT, 0.25), (1.3, 1.5))
-_STRONG_SPECKLE = 0.05  # the variance of the logarithm of 20 looks, or of 5 as amplitude
 _INDEPENDENT = 0.2  # a correlation under which pixels count as independent in a regression
 # Noise of a third of a photon a pixel has a mean size of 0.65 deviations, and sparse spots less.
 _LEAST_MEAN_SIZE = 0.6
 _LEAST_CORRELATION = 0.15  # in that residual: a slighter one changes no filter
 _MOST_MENDED = 0.1  # of the values that are not 0: mending stripes moves a few off whole numbers
 _CHANCE = 1.2  # how far a variance at one level may fall below the mean by chance
-_SPECTRUM_BLOCKS = 3072
 _FEW_HOT, _FEW_UNCLIPPED = 0.7, 0.1  # the shares that must remain for such blocks to be dropped
 _MOST_SATURATED = 0.1  # of a pixel's bands
-_VALUES, _BAND_BLOCKS, _MOST_BAND_BLOCKS, _CURVE_BANDS = 16_384, 256, 32_768, 32
+_VALUES, _CURVE_BANDS = 16_384, 32
 _PIXELS, _FEWEST_PIXELS, _SPECTRA_VALUES = (3072, 16_384), 512, 2_000_000  # to regress bands on
 
 
@@ -103,29 +101,16 @@ class Measurements:
                 2
             )
             return Correlation(tuple(np.where(found < _LEAST_CORRELATION, 0, found).tolist()))
-        within = self._correlation_in(self._plain_blocks)
-        if within is None and np.mean(self.values > 0) > 1 - MOST_CLIPPED:
-            # Strong speckle is uneven too, but not in its logarithm.
-            logarithms = cut_blocks(self.logs.values, _SPECTRUM_BLOCKS)
-            if logarithms is not None:
-                varied = logarithms.fine > 1e-9 * np.median(logarithms.fine)
-                within = self._correlation_in(logarithms.where(varied), logarithm=True)
-        return within or WHITE
-
-    def _correlation_in(self, blocks: Blocks, *, logarithm: bool = False) -> Correlation | None:
-        """Return the correlation, or None if its spectrum is there but too uneven for noise."""
-        if not has_spectrum(blocks):
+        if not has_spectrum(self._plain_blocks):
             return WHITE
-        spectrum = Spectrum(blocks, 1) if logarithm else Spectrum(blocks)
+        spectrum = Spectrum(self._plain_blocks)
         if (white := spectrum.given(WHITE).cost) < 2 * _CHEAPER:
             return WHITE
-        fit = spectrum.free() if logarithm else spectrum.free(LIKELY_SERIES)
+        fit = spectrum.free(LIKELY_SERIES)
         if white < max(_BETTER * fit.cost, fit.cost + _CHEAPER) or not spectrum.is_plausible(fit):
             return WHITE
-        if logarithm and spectrum.variance(fit) < _STRONG_SPECKLE:
-            return WHITE
-        found = fit.rounded(after_series=not logarithm)
-        return found if spectrum.unevenness(fit) < np.interp(max(found), *_UNEVEN) else None
+        found = fit.rounded(after_series=True)
+        return found if spectrum.unevenness(fit) < np.interp(max(found), *_UNEVEN) else WHITE
 
     @cached_property
     def band_lags(self) -> Array:
@@ -207,15 +192,6 @@ class Measurements:
         )
         return ValueError(Advice(text, "noise"))
 
-    def _cut(self, most: int) -> Blocks | None:
-        blocks = cut_blocks(self.sample, most)
-        if blocks is None and self.bands > 1:
-            # Pixels with no valid neighbour still have their spectra, measured like rows.
-            blocks = cut_blocks(
-                spectra(self.sample, pick(occupied(self.sample), most)).T[None, None], most
-            )
-        return blocks
-
     @cached_property
     def _rounding(self) -> float:
         """The scatter that the storage format alone explains."""
@@ -223,7 +199,12 @@ class Measurements:
 
     @cached_property
     def _any_blocks(self) -> Blocks | None:
-        return self._cut(self._most_blocks)
+        blocks = cut_blocks(self.sample, most := self._most_blocks)
+        if blocks is None and self.bands > 1:
+            # Pixels with no valid neighbour still have their spectra, measured like rows.
+            rows = spectra(self.sample, pick(occupied(self.sample), most)).T
+            return cut_blocks(rows[None, None], most)
+        return blocks
 
     @property
     def measurable(self) -> bool:
@@ -266,14 +247,6 @@ class Measurements:
             return True
         if is_noise_free(self._all_blocks, self._rounding) or not len(self._plain_blocks.band):
             return True
-        if self.bands >= MANY_BANDS:
-            # A glance at a few spectra usually rules out exact low rank, at far less cost.
-            few = spectra(self.sample, pick(occupied(self.sample), 192))[choose(self.bands, 64)]
-            few = few[np.isfinite(few).all(axis=1)]
-            if min(few.shape) >= MANY_BANDS:
-                values = np.linalg.svd(few - few.mean(axis=1, keepdims=True), compute_uv=False)
-                if np.quantile(values, 0.25) > 1e-4 * values[0]:
-                    return False
         across = self._across_bands
         return across is not None and bool(np.nanmedian(across.variance) <= self._rounding**2)
 
@@ -351,7 +324,8 @@ class Measurements:
         return self.alone(self.blocks, textured=False)
 
     @cached_property
-    def _texture_curve(self) -> Curve:
+    def texture_curve(self) -> Curve:
+        """Variance against level, under the texture of each band on its own."""
         return self.alone(self.blocks)
 
     def alone(self, blocks: Blocks, ranges: int = RANGES, *, textured: bool = True) -> Curve:
@@ -361,10 +335,6 @@ class Measurements:
         if max(self.correlation) >= SLIGHT and has_spectrum(blocks):
             return Spectrum(blocks, ranges).curve()
         return (curve_under_texture if textured else measure_curve)(blocks, ranges)
-
-    def texture_curve(self, blocks: Blocks) -> Curve:
-        """Measure the noise under the texture of these blocks; only once, if they are `blocks`."""
-        return self._texture_curve if blocks is self.blocks else self.alone(blocks)
 
     @cached_property
     def joint_curve(self) -> Curve | None:
@@ -400,13 +370,6 @@ class Measurements:
         return self._across_bands if self.layers_leave_noise or self.unexplained < most else None
 
     @cached_property
-    def band_blocks(self) -> Blocks:
-        """Enough usable blocks to measure each band on its own."""
-        most = min(_BAND_BLOCKS * self.bands, _MOST_BAND_BLOCKS)
-        more = self._cut(most) if most > self._most_blocks else None
-        return self._usable(more) if more else self.blocks
-
-    @cached_property
     def curve(self) -> Curve:
         """The noise's variance against level, short of where clipping cuts the noise off."""
         curve = self._whole_curve()
@@ -425,11 +388,10 @@ class Measurements:
             return joint
         if self.across_bands is not None and len(self._band_curve.band):
             return self._band_curve
-        blocks = self.blocks
-        live = np.unique(blocks.band)
+        live = np.unique(self.blocks.band)
         most = max(_CURVE_BANDS, _BLOCKS * _CURVE_BANDS // self.sample[:, 0].size)
         if len(live) > most:
             some = live[choose(len(live), most)]
-            if more := cut_blocks(self.sample[:, some], 8192):
-                blocks = self._usable(replace(more, band=some[more.band]))
-        return self.texture_curve(blocks if len(blocks.band) else self.blocks)
+            if more := cut_blocks(self.sample[:, some], _BLOCKS):
+                return self.alone(self._usable(replace(more, band=some[more.band])))
+        return self.texture_curve

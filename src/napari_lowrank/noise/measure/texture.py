@@ -35,9 +35,7 @@ _CLASS_EDGES = 1.6 * 3.0 ** np.arange(5)
 _LEAST_FLOOR = 0.2
 _SPREAD = 0.7  # how much the texture of one class differs between levels
 _DOUBT = 0.3  # the share of the texture taken off that may be wrong
-_LEAST_RISE = 5  # how much more texture rises at the lowest frequencies than it holds at the finest
 _FREEDOM, _SHARPNESS = 8, 8  # of Student's t, and the power by which a better fading has more say
-_CALM, _LEAST_TEXTURE = 0.3, 0.03  # a share of the blocks, and of the floor
 
 
 def _fit_floor(power: Array, count: Array) -> tuple[float, Array]:
@@ -61,19 +59,6 @@ def _fit_floor(power: Array, count: Array) -> tuple[float, Array]:
     # No texture follows one fading exactly, so those that fit nearly as well have a say.
     say = (cost.min() / cost) ** _SHARPNESS
     return float(np.average(floor.ravel(), weights=say)), np.average(texture, 0, say)
-
-
-def _levels_off(blocks: Blocks, unit: Array, strength: Array, fine_texture: Array) -> bool:
-    """Tell smoothed noise from texture, given each block's unit, strength and fitted texture.
-
-    Both fade with frequency, but only texture keeps rising towards the lowest ones.
-    """
-    order = _ALONG_Y + _ALONG_X
-    rise = blocks.energy((order > 0) & (order <= 2)) - blocks.energy((order > 2) & ~_USED)
-    calm = strength <= np.quantile(strength, _CALM)
-    return bool(
-        np.mean((rise / unit)[calm]) < _LEAST_RISE * (fine_texture[calm].mean() - _LEAST_TEXTURE)
-    )
 
 
 def _weights(power: Array, count: Array, floor: float, texture: Array) -> Array:
@@ -108,10 +93,6 @@ def curve_under_texture(blocks: Blocks, ranges: int = RANGES) -> Curve:
     count = size * blocks.worth
     pooled = total.sum(axis=0) / size.sum(axis=0)
     floor, texture = _fit_floor(pooled, count.sum(axis=0))
-    fine_texture = texture[:, blocks.frequency[_USED] > 0.5].mean(axis=1)
-    if _levels_off(blocks, unit[cell], strength, fine_texture[kind]):
-        return measure_curve(blocks, ranges)
-
     weight = _weights(pooled, count, floor, texture)
     size = np.maximum(size, 1)
     variance = np.maximum((weight * (total / size - texture)).sum(axis=(1, 2)), _LEAST_FLOOR / 2)
