@@ -215,3 +215,46 @@ def test_any_shape_and_any_gaps_are_examined_without_complaint(seed):
     same = finding.kinds == 0
     np.testing.assert_array_equal(finding.values[same], values[same])
     assert np.isfinite(values[~same]).all()
+
+
+def test_the_banding_of_a_scanner(rng):
+    sound = observed(GAUSSIAN, 60, height=96)
+    offsets = rng.normal(0, 0.03, (60, 6, 1)) * (np.arange(60) % 4 == 1)[:, None, None]
+    damaged = sound + np.tile(offsets, (1, 16, 1))
+    assert left_of(found_in(damaged, GAUSSIAN), damaged, sound) < 0.3
+
+
+@pytest.mark.parametrize("period", [5.3, 13.7])
+def test_hum_that_rolls_through_a_movie(period, rng):
+    sound = noisy(np.repeat(materials(1, 96), 24, axis=0), GAUSSIAN)
+    phases = np.arange(96)[:, None] / period + 0.31 * np.arange(24)[:, None, None]
+    damaged = sound + 0.03 * np.sin(2 * np.pi * phases)
+    assert left_of(found_in(damaged, GAUSSIAN), damaged, sound) < 0.25
+
+
+def test_a_grating_in_the_scene_stays():
+    clean = materials() + 0.1 * other_material(40) * np.sin(0.5 * np.arange(72))
+    assert not examined(noisy(clean, GAUSSIAN), GAUSSIAN).kinds.any()
+
+
+def test_vesicles_that_are_sampled_coarsely_are_no_hot_pixels(rng):
+    fine = np.zeros((384, 384))
+    fine[*rng.integers(0, 384, (2, 90))] = rng.uniform(20, 80, 90)
+    frame = 0.1 + ndimage.gaussian_filter(fine, 2).reshape(96, 4, 96, 4).mean(axis=(1, 3))
+    movie = noisy(np.repeat(frame[None], 6, axis=0), MODELS["poisson"])
+    assert not examined(movie, MODELS["poisson"]).serious
+
+
+def test_a_common_background_value_is_no_impulse(rng):
+    values = rng.normal(4, 0.45, (1, 96, 96)).round()
+    roofs = ndimage.gaussian_filter(rng.standard_normal((96, 96)), 1.5) > 0.03
+    values[0, roofs] = rng.integers(10, 400, roofs.sum())
+    assert not marked(examined(values, Gaussian(0.5)), "impulses").any()
+
+
+@pytest.mark.parametrize(("height", "width"), [(-0.5, 1.2), (0.5, 7)], ids=["dip", "wide peak"])
+def test_what_no_ray_can_be_stays(height, width, rng):
+    clean = materials(90)
+    for centre, y, x in rng.integers(20, 60, (12, 3)):
+        clean[:, y, x] += height * np.exp(-0.5 * ((np.arange(90) - centre) / width) ** 2)
+    assert not examined(noisy(clean, GAUSSIAN), GAUSSIAN).kinds.any()

@@ -123,3 +123,10 @@ def test_the_spectrum_has_the_weights_that_the_result_has():
     np.testing.assert_allclose(
         result.spectrum.weights[result.spectrum.active], sizes[1] / sizes[0], atol=0.01
     )
+
+
+@pytest.mark.parametrize("shape", [(8, 16, 16), (40, 24, 24)])
+def test_a_lone_high_count_comes_back_as_measured(shape):
+    counts = np.random.default_rng(0).poisson(9, shape)
+    counts[3, 10, 11] = 90
+    assert lr.denoise(counts, axes="byx", effort="fast").image[3, 10, 11] == pytest.approx(90)

@@ -39,14 +39,16 @@ def damage(sound):
 @pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
 def test_a_repair_is_nearly_as_good_as_no_defects_and_says_what_it_did(model):
     clean = materials()
-    damaged, where = damage(sound := noisy(clean, model))
+    damaged, _ = damage(sound := noisy(clean, model))
     before, result = damaged.copy(), lr.denoise(damaged, repair=True)
     np.testing.assert_array_equal(damaged, before)
     assert rms(result.image - clean) < 1.1 * rms(lr.denoise(sound).image - clean)
     np.testing.assert_array_equal(result.repaired, damaged != sound)
     assert result.check.ok
     assert not result.lost_signal.any()
-    assert all(f"{at.sum():,} in {kind}" in result.check.verdict for kind, at in where.items())
+    for kind in ("stripes", "dead lines", "impulses"):
+        assert f"{kind} in 1 of 40 bands" in result.check.verdict
+    assert "1 spike." in result.check.verdict
     np.testing.assert_allclose(result.residual, damaged - result.image)
 
 
@@ -57,7 +59,8 @@ def test_without_a_repair_defects_come_back_spoil_nothing_and_are_named():
         result = lr.denoise(damaged)
     assert not result.check.ok
     assert result.check.verdict.options["repair"] is True
-    assert all(kind in result.check.verdict for kind in where)
+    # One spike alone would raise no alarm, so it is not named.
+    assert [kind in result.check.verdict for kind in where] == [True, True, True, False]
     stuck, spared = (damaged != sound) & ~where["stripes"], damaged == sound
     np.testing.assert_array_equal(result.image[stuck], damaged[stuck])
     assert np.mean((result.image / clean)[where["stripes"]]) == pytest.approx(2, abs=0.05)
@@ -119,7 +122,7 @@ def test_gaps_are_filled_and_wide_areas_stay(kind, layers):
     np.testing.assert_array_equal(np.ma.getdata(image)[stays], values[stays])
     np.testing.assert_array_equal(np.ma.getmaskarray(image), stays & (kind in ("masked", "lazy")))
     assert rms((image - clean)[gaps]) < GAUSSIAN.sigma
-    assert f"{gaps.sum():,} in gaps" in result.check.verdict
+    assert f"{gaps.sum():,} missing values" in result.check.verdict
 
 
 @pytest.mark.parametrize("repair", [True, False])

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import napari_lowrank as lr
+from napari_lowrank.rare import keep
 from napari_lowrank.rare.boxes import Sums
 from napari_lowrank.rare.keep import keep_rare
 from napari_lowrank.rare.scan import mark_threshold, scan
@@ -78,3 +79,32 @@ def test_what_is_masked_is_not_found():
     observed, valid = draw((10, 1, 32, 32)), np.ones((10, 1, 32, 32), bool)
     observed[3, 0, 8:16, 8:16], valid[3, 0, 8:16, 8:16] = np.nan, False
     assert not scan(observed, np.zeros_like(observed), valid, lr.Gaussian(1))
+
+
+def test_what_is_put_back_has_no_straight_edge_and_no_raw_noise():
+    y, x = np.indices((96, 96))
+    signal = 1.5 * np.exp(-((y - 40) ** 2 + (x - 50) ** 2) / 200)[None, None].astype(np.float32)
+    estimate = np.zeros_like(signal)
+    keep_rare(draw(signal.shape) + signal, estimate, None, lr.Gaussian(1))
+    assert np.vdot(estimate, signal) > 0.8 * np.vdot(signal, signal)
+    assert np.std(estimate - signal) < 0.15
+    steps = (np.abs(np.diff(estimate[0, 0], axis=axis)) > 0.1 for axis in (0, 1))
+    assert max(step.sum(axis=1 - axis).max() for axis, step in enumerate(steps)) < 16
+
+
+def test_a_hopeless_estimate_is_reported_and_not_replaced_by_the_input(monkeypatch):
+    monkeypatch.setattr(keep, "_BUDGET", -1)
+    observed = draw((4, 1, 64, 64))
+    observed[:, :, 10:30, 10:30] += 2
+    estimate = np.zeros_like(observed)
+    assert keep_rare(observed, estimate, None, lr.Gaussian(1))
+    assert np.mean(estimate == observed) < 0.001
+
+
+def test_texture_that_was_smoothed_in_speckle_keeps_its_flux():
+    rng = np.random.default_rng(0)
+    scene = np.exp(0.7 * rng.standard_normal((1, 1, 128, 128)) * (np.arange(128) > 64))
+    observed = (scene * rng.gamma(4, 1 / 4, scene.shape)).astype(np.float32)
+    estimate = np.where(np.arange(128) > 64, observed[..., 65:].mean(), np.ones_like(observed))
+    keep_rare(observed, estimate, None, lr.Gamma(4))
+    assert estimate.sum() == pytest.approx(observed.sum(), rel=0.03)
