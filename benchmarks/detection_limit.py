@@ -2,6 +2,7 @@
 
     python benchmarks/detection_limit.py                 every scene; writes the docs' figure
     python benchmarks/detection_limit.py cube -s 15      one scene and strength, shape by shape
+    python benchmarks/detection_limit.py --cells         transients and spikes in long movies
 
 A feature's strength is its matched-filter signal-to-noise ratio: the root of the sum of its
 squares, each over the noise's variance. Each run holds nine features, far enough apart not to meet,
@@ -159,6 +160,52 @@ def run(scene, strength, seed, keep_rare=True):
     return found
 
 
+# What a cell does, as a function of the frames since it fired, and how often in 1,000 frames.
+FIRING = {
+    "10 transients": (lambda since: decay(since / 3), 10),
+    "1 transient": (lambda since: decay(since / 3), 1),
+    "20 spikes": (flat(0), 20),
+    "1 spike": (flat(0), 1),
+}
+TRACE_SIGMAS = (2, 3, 5, 8, 12)
+
+
+def run_cells(firing, sigmas, seed):
+    """Return the share of their height that events keep, and that shows in a quiet neighbour.
+
+    Four pairs of cells lie in a movie of counts. One of each pair fires, so many sigmas high in one
+    frame of its trace. The height is that of the least-squares fit of the true course.
+    """
+    (course, count), rng = FIRING[firing], np.random.default_rng(seed)
+    (y, x), frames = np.indices((56, 56)), np.arange(1000)
+    places = np.array([(14, 14), (14, 42), (42, 14), (42, 42)]) + rng.uniform(-3, 3, (4, 2))
+    apart = 4.5 * np.array([(np.sin(a), np.cos(a)) for a in rng.uniform(0, 2 * np.pi, 4)])
+    active, quiet = (
+        np.array([np.exp(-((np.hypot(y - a, x - b) / 3.5) ** 4)) for a, b in centres])
+        for centres in (places + apart, places - apart)
+    )
+    still = 20 + 40 * (active + quiet).sum(0)
+    onsets = [rng.choice(frames[40:-40:40], count, replace=False) for _ in active]
+    courses = np.array([sum(course(frames - onset) for onset in own) for own in onsets])
+    squares = np.square(active)
+    courses *= (sigmas * np.sqrt(np.tensordot(squares, still)) / squares.sum((1, 2)))[:, None]
+    counts = rng.poisson(still + np.tensordot(courses.T, active, 1))
+    result = lr.denoise(counts, lr.Poisson(1), unfolding="blocks").image
+    courses -= courses.mean(1, keepdims=True)
+    shown, given = (np.tensordot(courses, movie - still, 1) for movie in (result, counts))
+    # Against what the noisy input holds, so that the noise's own share cancels.
+    height = (given * active).sum((1, 2))
+    return [(shown * cells).sum((1, 2)) / height for cells in (active, quiet)]
+
+
+def print_cells(seeds):
+    """Print a row for each way of firing: the mean share kept, and that in the neighbour."""
+    for firing in FIRING:
+        runs = ([run_cells(firing, sigmas, seed) for seed in seeds] for sigmas in TRACE_SIGMAS)
+        cells = ("{:.2f} ({:.2f})".format(*np.mean(some, axis=(0, 2))) for some in runs)
+        print(f"| {firing} |", " | ".join(cells), "|", flush=True)
+
+
 def figure(curves, path):
     """Draw the share kept against the strength, with and without `keep_rare`."""
     from matplotlib.figure import Figure
@@ -181,9 +228,13 @@ def main():
     parser.add_argument("scenes", nargs="*", default=list(SCENES))
     parser.add_argument("-s", "--strength", type=float)
     parser.add_argument("-n", "--seeds", type=int, default=2)
+    parser.add_argument("--cells", action="store_true", help="measure long movies instead")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", lr.DenoiseWarning)
     seeds, curves = range(arguments.seeds), {}
+    if arguments.cells:
+        print_cells(seeds)
+        return
     for scene in arguments.scenes:
         if arguments.strength:
             runs = [run(scene, arguments.strength, seed) for seed in seeds]
