@@ -23,7 +23,7 @@ plugins:
             separate_signature: true
 nav:
   - Start: index.md
-  - Walk-throughs: [hyperspectral.md, radar.md, photon-counts.md, microscopy.md, tables.md]
+  - Walk-throughs: [hyperspectral.md, radar.md, photon-counts.md, microscopy.md, calcium.md, tables.md]
   - Using it: [widget.md, errors.md, files.md, command-line.md, large-scenes.md]
   - What it does: [noise.md, rare-signal.md, defects.md, images.md, patches.md, method.md, paper.md]
   - Reference: [benchmarks.md, api.md, CONTRIBUTING.md, src/napari_lowrank/sample_images/README.md]

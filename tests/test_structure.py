@@ -14,7 +14,7 @@ MOST_FILES = 20
 LAYERS = [
     {"noise", "io"},
     {"matrix", "rare"},
-    {"patches"},
+    {"patches", "blocks"},
     {"bands", "defects"},
     {"image"},
     {"plugin"},

@@ -46,10 +46,12 @@ def denoise(
         A table of spectra is "nb" or "bn", a line scan "xb", and several b count as one axis.
     band_axis : int, None or "auto"
         In place of `axes`: the axis of the bands, or None. Every other but y and x is a batch.
-    unfolding : {"auto", "bands", "patches", "bands+patches"}
+    unfolding : {"auto", "bands", "patches", "bands+patches", "blocks"}
         "auto" is "bands+patches" where there are bands, and otherwise "patches". A cube under
         8 pixels a side has no room for patches, and gets "bands". Without `axes`, any other value
         takes the axis named for bands or channels, or else axis -3, for the bands.
+        "blocks" shrinks overlapping blocks of pixels by all the frames: along t, or else along
+        the bands, z or the last unnamed axis. "auto" tries it on 240 frames or more.
     effort : {"balanced", "fast", "best"}
         How much work the patch groups get.
     keep_rare : bool, optional

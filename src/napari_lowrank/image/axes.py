@@ -45,6 +45,8 @@ class Axes:
     folding : Folding
         How the user's array became one with y, x and at most one band axis, which the other
         attributes describe.
+    blocks : bool
+        Whether the band or depth axis, of which there is then one, is unfolded by local blocks.
     """
 
     letters: str
@@ -52,6 +54,7 @@ class Axes:
     depth: int | None = None
     undecided: tuple[tuple[int, str], ...] = field(default=(), compare=False)
     folding: Folding = field(default=Folding(), compare=False)
+    blocks: bool = False
 
     @property
     def unfolded(self) -> "Axes":
@@ -115,6 +118,14 @@ class Axes:
             for role, before in (("b", self.band), ("z", self.depth))
         )
         return replace(self, letters="".join(letters), band=band, depth=depth)
+
+    def by_blocks(self, axis: int, *, as_bands: bool) -> "Axes":
+        """Return the axes with local blocks along one. Bands on another become channels."""
+        axes = self
+        if self.band not in (None, axis):
+            axes = self.given(self.band, "c" if self.channel is None else "n")
+        axes = axes.given(axis, "b" if as_bands else "z")
+        return replace(axes, depth=None if as_bands else axis, blocks=True)
 
     def with_bands_on(self, axis: int) -> "Axes":
         """Return the axes with the bands on y or x, and the image on the two that are left."""
@@ -221,6 +232,12 @@ def find_axes(
         return next((axis for axis in map(last, choices) if axis is not None), None)
 
     axes = Axes(names.replace(_UNNAMED, "n").replace(_COLOUR, "c"), folding=folding)
+    if options.unfolding == "blocks":
+        along = first_of("t", "b", "z", _UNNAMED, "c")
+        if along is None:
+            return axes
+        bands = names[along] in "bc" or (spectral and last("b") is None)
+        return replace(axes, band=last("b")).by_blocks(along, as_bands=bands)
     if options.names_its_route:
         if options.axes is not None and options.unfolding == "patches":
             return replace(axes, band=last("b"), depth=last("zt"))

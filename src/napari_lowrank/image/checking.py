@@ -17,7 +17,7 @@ from napari_lowrank.bands.block import Block
 from napari_lowrank.image.denoiser import Denoiser
 from napari_lowrank.image.sampling import flattened, scattered
 from napari_lowrank.image.scene import Plane, Scene, computed
-from napari_lowrank.image.tiling import tile_shape, tiles
+from napari_lowrank.image.tiling import tiles
 from napari_lowrank.noise.check import FitCheck, check_fit
 from napari_lowrank.noise.estimate import Misfit
 from napari_lowrank.noise.models import NoiseModel
@@ -81,7 +81,9 @@ def losses_in(block: Block, denoised: Array, noise: NoiseModel, values: int) -> 
     return scan(block.values, estimate, block.valid, noise, mark_threshold(values))
 
 
-def all_losses(scene: Scene, noises: Sequence[NoiseModel], image: Any) -> list[Peak]:
+def all_losses(
+    scene: Scene, noises: Sequence[NoiseModel], image: Any, tile: Sequence[int]
+) -> list[Peak]:
     """Scan a finished image against the scene, tile by tile."""
     axes, losses = scene.axes, []
 
@@ -93,8 +95,8 @@ def all_losses(scene: Scene, noises: Sequence[NoiseModel], image: Any) -> list[P
             losses.append(replace(loss, box=axes.index(plane, box, loss.box[0])))
 
     whole = tuple(slice(0, size) for size in scene.extent)
-    parts = tiles(whole, tile_shape(scene.bands, scene.extent[0]))
-    run_each([partial(scan_tile, plane, tile.window) for plane in scene.planes for tile in parts])
+    parts = tiles(whole, tile)
+    run_each([partial(scan_tile, plane, part.window) for plane in scene.planes for part in parts])
     return losses
 
 

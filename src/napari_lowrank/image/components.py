@@ -11,6 +11,7 @@ from napari_lowrank._typing import Array
 from napari_lowrank._windows import middle
 from napari_lowrank.bands.block import Block
 from napari_lowrank.image.denoiser import Denoiser
+from napari_lowrank.image.movies import BlockPlan
 from napari_lowrank.image.plans import BandPlan, PatchPlan, by_band
 from napari_lowrank.matrix.spectrum import Spectrum
 
@@ -31,6 +32,8 @@ def spectrum_of(
         plan = denoiser.plan(plane)
     if isinstance(plan, PatchPlan):
         return _patch_spectrum(denoiser, plane, plan)
+    if isinstance(plan, BlockPlan):
+        return plan.spectrum
     assert isinstance(plan, BandPlan)
     basis = plan.basis
     if not (plan.patches and len(basis.kept)):
@@ -72,7 +75,7 @@ def component_of(denoiser: Denoiser, k: int, plane: Sequence[int] = ()) -> tuple
     with portion(0, 0.5):
         plan = denoiser.plan(plane)
     if not isinstance(plan, BandPlan):
-        raise ValueError("Patch groups have no eigen-images. Use a band unfolding on a cube.")
+        raise ValueError("Patches and blocks have no eigen-images. Use a band unfolding on a cube.")
     basis, scene = plan.basis, denoiser.scene
     if not 0 <= k < (count := basis.vectors.shape[1]):
         raise IndexError(f"There is no component {k}. Give a number from 0 to {count - 1}.")

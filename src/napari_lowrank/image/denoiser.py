@@ -16,6 +16,7 @@ from napari_lowrank._typing import Array, Window
 from napari_lowrank._warnings import Advice
 from napari_lowrank._windows import shifted, within
 from napari_lowrank.image.axes import Axes
+from napari_lowrank.image.movies import block_margin, block_plan, block_tiling, check_blocks
 from napari_lowrank.image.plans import BandPlan, Plan, make_plan
 from napari_lowrank.image.repairs import restored
 from napari_lowrank.image.sampling import Sample, take_sample
@@ -37,6 +38,8 @@ def resolve_unfolding(scene: Scene, options: Options) -> str:
     """Return the unfolding with "auto" resolved, or raise if the scene does not allow it."""
     unfolding, cube, (_, height, width) = options.unfolding, scene.bands > 1, scene.extent
     roomy = min(height, width) >= SMALLEST_SIDE
+    if unfolding == "auto" and scene.axes.blocks:
+        unfolding = "blocks"
     if unfolding == "auto":
         unfolding = ("bands+patches" if roomy else "bands") if cube else "patches"
     if "bands" in unfolding and not cube:
@@ -101,8 +104,12 @@ class Denoiser:
             options.method.check(noise)
         self.scene, self.noises, self.options, self.doubts = scene, noises, options, doubts
         self.unfolding = resolve_unfolding(scene, options)
-        self.halo = _STACK_HALO if scene.extent[0] > 1 else _HALOS[self.unfolding]
-        self.tile = tile_shape(scene.bands, scene.extent[0])
+        if self.unfolding == "blocks":
+            check_blocks(scene, noises, options)
+            self.tile, self.halo = block_tiling(scene, options)
+        else:
+            self.halo = _STACK_HALO if scene.extent[0] > 1 else _HALOS[self.unfolding]
+            self.tile = tile_shape(scene.bands, scene.extent[0])
         self.rivals, self._samples = rivals, {} if samples is None else samples
         self.by_channel: Sequence[Denoiser] = ()  # each with a route of its own, if they differ
         self._plans: dict[Plane, Plan] = {}
@@ -166,7 +173,7 @@ class Denoiser:
         if not options.names_its_route:
             denoiser.by_channel = [own.with_options(options) for own in self.by_channel]
         for plane, plan in list(self._plans.items()):
-            if not isinstance(plan, BandPlan) or denoiser.unfolding == "patches":
+            if not isinstance(plan, BandPlan) or "bands" not in denoiser.unfolding:
                 continue
             if kept := plan.with_options(options, denoiser.unfolding == "bands+patches"):
                 denoiser._plans[plane] = kept
@@ -202,7 +209,9 @@ class Denoiser:
             with portion(0, 0.1):
                 sample, noise = self.sample(plane), self.noises[self.axes.channel_of(plane)]
             with portion(0.1, 1):
-                plan = make_plan(self.scene, plane, sample, noise, self.options, self.unfolding)
+                given = (self.scene, plane, sample, noise, self.options)
+                blocks = self.unfolding == "blocks"
+                plan = block_plan(*given) if blocks else make_plan(*given, self.unfolding)
             self._plans[plane] = plan
         return self._plans[plane]
 
@@ -249,15 +258,16 @@ class Denoiser:
         planes = list(product(*(spans[axis] for axis in axes.batch)))
         start = 0.0
         if unplanned := [plane for plane in planes if plane not in self._plans]:
-            start = 0.4 if self.unfolding == "bands" else 0.05
+            start = 0.4 if self.unfolding in ("bands", "blocks") else 0.05
             with portion(0, start):
                 self._plan_all(unplanned)
         tiled = (range(1) if a is None else spans[a] for a in (axes.depth, axes.y, axes.x))
         window = tuple(slice(span.start, span.stop) for span in tiled)
+        halo = block_margin(self.halo, window, scene.extent) if axes.blocks else self.halo
         works, places = [], np.ndindex(*(out.shape[axis] for axis in axes.batch))
         for plane, place in zip(planes, places, strict=True):
             cube = axes.cube(out[axes.index(place, WHOLE)])
-            for tile in tiles(window, self.tile, self.halo):
+            for tile in tiles(window, self.tile, halo):
                 part = cube[:, *within(tile.window, window)]
                 works.append(partial(self._denoise_tile, plane, tile, part, losses))
         with portion(start, 1):

@@ -12,6 +12,7 @@ from napari_lowrank._warnings import Advice, warn
 from napari_lowrank.image.axes import FEW_CHANNELS, MOST_BANDS, Axes
 from napari_lowrank.image.band_axis import likelier_band_axis
 from napari_lowrank.image.denoiser import Denoiser, resolve_unfolding
+from napari_lowrank.image.movies import LONG, blocks_win
 from napari_lowrank.image.plans import by_band, live_bands
 from napari_lowrank.image.repairs import Mended, without_defects
 from napari_lowrank.image.routes import MANY_BANDS, contest, plainly_bands
@@ -159,6 +160,21 @@ def _settled(survey: Survey, first: Measured) -> tuple[Measured, Denoiser]:
     return now, denoiser
 
 
+def _or_blocks(survey: Survey, now: Measured, denoiser: Denoiser) -> Denoiser:
+    """Let local blocks along a long axis challenge the route that was chosen."""
+    axes, shape = now.scene.axes, now.scene.shape
+    long = [axis for axis, roles in axes.undecided if "z" in roles and shape[axis] >= LONG]
+    if not long or now.options.names_its_route:
+        return denoiser
+    axis, noise = max(long, key=shape.__getitem__), now.noises[0]
+    banded = axis == axes.band
+    own_noise = noise._per_band or bool(noise._correlation.bands)
+    blocks = survey.moved(now, axes.by_blocks(axis, as_bands=banded and own_noise)).denoiser
+    samples = [blocks.channel_sample(i) for i in range(min(len(blocks.noises), FEW_CHANNELS))]
+    rival = denoiser.unfolding if banded else "patches"
+    return blocks if blocks_win(blocks.scene, samples, blocks.noises, rival) else denoiser
+
+
 @pooled()
 def prepare(
     image: Any, noise: NoiseModel | str, options: Options, mask: Any = None, region: Any = None
@@ -184,8 +200,10 @@ def prepare(
         if mended := _mended(survey, now):
             (survey, now), denoiser = mended, None
     if denoiser is None:
-        with portion(0.6, 1):
+        with portion(0.6, 0.9):
             now, denoiser = _settled(survey, now)
+    with portion(0.9, 1):
+        denoiser = _or_blocks(survey, now, denoiser)
     for doubt in now.doubts:
         warn(doubt)
     if region is None:
@@ -200,7 +218,8 @@ def prepare(
 def as_cube(denoiser: Denoiser) -> Denoiser:
     """Return the denoiser of a 3-D array's band unfolding, if the data chose another route."""
     scene, axes, options = denoiser.scene, denoiser.axes, denoiser.options
-    if len(scene.shape) != 3 or axes.band is not None or options.names_its_route:
+    stays = max(scene.shape) > MOST_BANDS if axes.blocks else axes.band is not None
+    if len(scene.shape) != 3 or stays or options.names_its_route:
         return denoiser
     (axis,) = {0, 1, 2} - {axes.y, axes.x}
     if scene.shape[axis] == 1:

@@ -203,7 +203,8 @@ class Result:
         """The places where signal was lost, strongest first."""
         scene, noises = repairs.as_judged(self._denoiser.scene), self._denoiser.noises
         found = self._found
-        found = checking.all_losses(scene, noises, self._folded) if found is None else found
+        if found is None:
+            found = checking.all_losses(scene, noises, self._folded, self._denoiser.tile)
         own_box = scene.axes.folding.own_box
         return checking.strongest_first([replace(loss, box=own_box(loss.box)) for loss in found])
 
@@ -248,7 +249,7 @@ def run(denoiser: Denoiser, *, lazy: bool) -> Result:
             denoised = image.__getitem__
     with portion(0.7 if lazy else 1, 1):
         fit = checking.fit_of(denoiser, denoised, lazy=lazy)
-        if not lazy and denoiser.axes.band is not None:
+        if not lazy and denoiser.axes.band is not None and not denoiser.axes.blocks:
             spectrum = spectrum_of(denoiser, image=image)
     given = (_finished(scene, image), denoiser.noise, denoiser.axes.unfolded.letters)
     mended = image if isinstance(scene, repairs.Mended) else None

@@ -17,6 +17,8 @@ def noise_line(denoiser: Denoiser) -> str:
 
 
 def _route_along(axis: int, denoiser: Denoiser) -> str:
+    if denoiser.axes.blocks and axis not in denoiser.axes.batch:
+        return "by local blocks"
     if axis == denoiser.axes.depth:
         return "by 3-D patches"
     as_bands = axis == denoiser.axes.band and "bands" in denoiser.unfolding
@@ -72,5 +74,6 @@ def spectrum_caption(denoiser: Denoiser) -> str:
         "bands": "After: as the bands were weighted.",
         "bands+patches": "After: as measured on the result.",
         "patches": f"The first pass over typical patch groups{where}, less their means.",
+        "blocks": "The root mean square over the largest blocks, less their mean pictures.",
     }[denoiser.unfolding]
     return caption + " Rare signal is added back." * denoiser.options.keeps_rare

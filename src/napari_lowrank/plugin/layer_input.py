@@ -107,7 +107,7 @@ def named_route(denoiser: Denoiser) -> Options | None:
     letters = [own if own in "yx" or a == axes.depth else "n" for a, own in enumerate(axes.letters)]
     if axes.band is not None:
         own = axes.letters[axes.band]  # z or t keeps its name, as the one axis left to unfold.
-        letters[axes.band] = own if own in "zt" and "bands" in denoiser.unfolding else "b"
+        letters[axes.band] = own if own in "zt" and denoiser.unfolding != "patches" else "b"
     return replace(options, axes="".join(letters), unfolding=cast(Unfolding, denoiser.unfolding))
 
 

@@ -174,6 +174,7 @@ class Measurement:
             if route is not None:
                 by_bands = route.band is not None and options.unfolding != "patches"
                 plain = replace(plain, unfolding="bands" if by_bands else "patches")
+                plain = replace(plain, unfolding="blocks") if route.blocks else plain
             work = with_plots_loaded(replace(request, options=plain).prepare)
             self._work.start(work, self._keep, failed=self._failed, warned=self._doubts.append)
         if self._denoiser is not None:

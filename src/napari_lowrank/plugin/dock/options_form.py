@@ -63,7 +63,8 @@ class OptionsForm:
             "unfolding",
             lambda: UNFOLDINGS,
             "Where to look for repetition. Bands is quickest and never mixes neighbouring "
-            "pixels. Patches uses similar places in the image. Automatic uses both if it can.",
+            "pixels. Patches uses similar places in the image. Blocks suits long movies of "
+            "things that stay in place. Automatic lets the data choose.",
         )
         self.nodata = LineEdit(
             label=label("nodata"),

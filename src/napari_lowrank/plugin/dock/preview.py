@@ -87,7 +87,7 @@ def _needs_draft(denoiser: Denoiser, index: Index) -> bool:
     axes = denoiser.axes.unfolded
     parts = (index[axis] for axis in (axes.depth, axes.y, axes.x) if axis is not None)
     unfolding, fast = denoiser.unfolding, denoiser.options.effort == "fast"
-    quick = unfolding == "bands" or (unfolding == "patches" and fast)
+    quick = unfolding in ("bands", "blocks") or (unfolding == "patches" and fast)
     return math.prod(part.stop - part.start for part in parts) > DRAFT_ABOVE and not quick
 
 
