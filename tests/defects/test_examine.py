@@ -221,7 +221,8 @@ def test_the_banding_of_a_scanner(rng):
     sound = observed(GAUSSIAN, 60, height=96)
     offsets = rng.normal(0, 0.03, (60, 6, 1)) * (np.arange(60) % 4 == 1)[:, None, None]
     damaged = sound + np.tile(offsets, (1, 16, 1))
-    assert left_of(found_in(damaged, GAUSSIAN), damaged, sound) < 0.3
+    left = found_in(damaged, GAUSSIAN).values - sound
+    assert left.std(axis=(1, 2)).max() < 0.2 * 0.03
 
 
 @pytest.mark.parametrize("period", [5.3, 13.7])

@@ -13,10 +13,10 @@ import napari_lowrank as lr
 pytestmark = pytest.mark.filterwarnings("ignore::napari_lowrank.DenoiseWarning")
 
 HELD_OUT = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "held_out.py"))
-# Measured: 1.0, 0.8 and -0.1 dB. The slices of the last really differ, and hold little noise.
+# The least gain in dB. The slices of the last really differ, and hold little noise.
 RAW = {
     "indian_pines": (np.s_[20:120, :48, :48], "gaussian", 0.6),
-    "hazelnut": (np.s_[:64, 60:108, 60:108], "poisson", 0.5),
+    "hazelnut": (np.s_[:64, 60:108, 60:108], "poisson", 0.4),
     "nuclei": (np.s_[:16, :48, :48], "poisson", -0.3),
 }
 

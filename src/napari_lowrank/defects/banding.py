@@ -20,6 +20,9 @@ _PEAK = 14.0
 _AROUND = 15  # resolved frequencies, whose median is the level around a peak
 _CHANGING = 0.3  # of its power, between neighbouring layers: a grating in the scene changes less
 _MOST_WAVES = 16  # the harmonics of 32 detectors
+_NEARBY = 31  # layers: most of so many are sound, or have the banding in other places
+_AGREED = 0.8  # of a layer's power at those frequencies: chance gives that to one in 100
+_DENSE = 0.1  # a typical line's offset over the largest
 _SOUND = 0.01  # of the strongest banding's power: a layer with less has none
 _COMPONENTS, _PIXELS = 3, 4096  # on three airborne cubes, weaker components only added noise
 _DETECTORS = 10  # about as many as scanners have, whose mean offset has that much less variance
@@ -31,7 +34,7 @@ def banding(values: Array) -> Array | None:
     with np.errstate(invalid="ignore"):
         means = segments(np.where(known, values, 0)) / segments(known)
     means = np.nan_to_num(means - quantile(means))  # (layer, segment, x)
-    size, waves = means.shape[2], []
+    size, waves = means.shape[2], list[Array]()
     # Steps along x take out the scene's slopes, and steps between layers most of the rest.
     steps, places = np.diff(means).astype(float), np.arange(size)
     left, frequencies = steps, np.fft.rfftfreq(_FINER * size)
@@ -52,10 +55,15 @@ def banding(values: Array) -> Array | None:
         left = steps - heights @ np.diff(waves)
     if not waves:
         return None
-    # Each layer keeps the share that its segments agree on, so one without banding keeps none.
+    # What most layers nearby have is the scene. Each keeps the share that its segments agree on.
+    heights -= ndimage.median_filter(heights, (_NEARBY, 1, 1), mode="wrap")
     found, errors = heights.mean(axis=1), heights.var(axis=1).sum(axis=1) / (SEGMENTS - 1)
-    share = np.maximum(1 - 2 * errors / (np.square(found).sum(axis=1) + 1e-30), 0)
-    return np.asarray((share[:, None] * found @ waves)[:, None], np.float32)
+    share = 1 - errors / (np.square(found).sum(axis=1) + 1e-30)
+    offsets = ((share * (share > _AGREED))[:, None] * found) @ waves
+    # A few lines that repeat are better found one by one, which leaves the others as they are.
+    sizes = np.abs(offsets - quantile(offsets))
+    offsets *= quantile(sizes) > _DENSE * sizes.max(axis=1, keepdims=True)
+    return np.asarray(offsets[:, None], np.float32) if offsets.any() else None
 
 
 def common_offsets(values: Array, offsets: Array, origin: float | None) -> Array:

@@ -224,4 +224,6 @@ def examine(values: Array, units: Units, lines: Sequence[Stripes] | None = None)
         mended[striped] = units.back(units.to(values) - taken)[striped]
     mended[work.kinds > 0] = np.nan
     work.kinds[striped] = STRIPE
-    return Finding(mended, work.kinds, work.lines, work.alarms(taken))
+    # In whole numbers, no one sees a stripe of under half a step.
+    unseen = not (np.abs(mended - values) >= 0.5).any() and not (values % 1 > 0).any()
+    return Finding(mended, work.kinds, work.lines, work.alarms(0 * taken if unseen else taken))

@@ -73,12 +73,15 @@ class Units:
         The working value that becomes 0, and the step that becomes 1.
     dark : (layer, 1, 1) array
         The model's variance at the level 0.
+    pixel_scale : (y, x) array or None
+        That of the window which is examined. `noise` has none.
     """
 
     noise: NoiseModel
     zero: float
     unit: float
     dark: Array
+    pixel_scale: Array | None = None
 
     @classmethod
     def of(cls, noise: NoiseModel, layers: int, typical: float) -> "Units":
@@ -139,6 +142,8 @@ class Units:
             typical = thinned(model := np.maximum(level + self.dark, least))
             raised = (typical == least[..., 0]) & (typical > self.noise._least_variance)
             typical = np.where(raised & (raised.mean(axis=1, keepdims=True) < 0.9), np.nan, typical)
+        if self.pixel_scale is not None:
+            model, residual = model * np.square(self.pixel_scale), residual / self.pixel_scale
         scale = quantile(np.abs(thinned(residual)) / np.sqrt(typical)) / QUARTILE
         sparse = self.counts & (quantile(typical) < _FEW_PHOTONS)
         scale = np.maximum(scale, np.where(sparse, 1, _LEAST_SCALE))

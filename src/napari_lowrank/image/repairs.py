@@ -96,14 +96,16 @@ class _Mender:
     def units(self, block: Block) -> Units:
         bands, depth = block.values.shape[:2]
         noise = self.noise._for_bands(np.tile(np.arange(bands), depth)) if depth > 1 else self.noise
-        return Units.of(noise, bands * depth, self.typical)
+        return Units.of(noise._even, bands * depth, self.typical)
 
     def find(self, block: Block, origin: tuple[int, ...]) -> Finding:
         (z, y, x), (height, width) = origin, block.values.shape[2:]
         parts = zip(self.lines.get(z, ()), np.s_[x : x + width, y : y + height], strict=False)
         known = [Stripes(own.offset[..., part], own.gain[..., part]) for own, part in parts]
+        scale = self.noise._for_window(*np.s_[y : y + height, x : x + width])._scale
+        units = replace(self.units(block), pixel_scale=None if scale is None else np.asarray(scale))
         with single_threaded_blas():
-            return examine(_layers(block), self.units(block), known)
+            return examine(_layers(block), units, known)
 
     def __call__(self, block: Block, origin: tuple[int, ...]) -> Array:
         return _unlayered(self.find(block, origin).values, len(block.values))
@@ -137,9 +139,7 @@ class _Inspection:
         ]
         typical = [quantile(thinned(s.values.reshape(1, -1))).item() for s in self.samples]
         channels = {plane: scene.axes.channel_of(plane) for plane in scene.planes}
-        self.menders = {
-            plane: _Mender(noises[c]._even, typical[c]) for plane, c in channels.items()
-        }
+        self.menders = {plane: _Mender(noises[c], typical[c]) for plane, c in channels.items()}
         depth = 1 if scene.bands >= MANY_LAYERS else scene.extent[0]
         self.shape = tile_shape(scene.bands if depth > 1 else _COPIES * scene.bands, depth)
         self.tiles = tiles(tuple(slice(0, n) for n in scene.extent), self.shape, _HALO)
@@ -151,18 +151,23 @@ class _Inspection:
     def is_suspect(self) -> bool:
         """Glance at all of a scene that is in memory, and otherwise at its sample."""
 
-        def look(job: tuple[Plane, Callable[[], Block]]) -> bool:
-            block = job[1]()
-            values, units = _layers(block), self.menders[job[0]].units(block)
+        def look(job: tuple[Plane, Window, Array | None]) -> bool:
+            plane, window, sampled = job
+            block = self.scene.read(plane, window) if sampled is None else Block(sampled, None)
+            mender, origin = self.menders[plane], tuple(part.start for part in window)
             # A straight edge is enough for a suspicion, so one tile must bear it out for the rest.
-            return suspect(values, units) and (len(jobs) == 1 or examine(values, units).serious)
+            suspected = suspect(_layers(block), mender.units(block))
+            return suspected and (len(jobs) == 1 or mender.find(block, origin).serious)
 
+        jobs: list[tuple[Plane, Window, Array | None]]
         if self.scene.lazy:
-            pairs = (pair for s in self.samples for pair in zip(s.windows, s.values, strict=True))
-            jobs = [(plane, partial(Block, values, None)) for (plane, _), values in pairs]
+            jobs = [
+                (*at, values)
+                for s in self.samples
+                for at, values in zip(s.windows, s.values, strict=True)
+            ]
         else:
-            read = self.scene.read
-            jobs = [(p, partial(read, p, t.window)) for p in self.menders for t in self.tiles]
+            jobs = [(plane, tile.window, None) for plane in self.menders for tile in self.tiles]
         report(0, STAGE)
         with closing(reported_map(look, jobs, STAGE)) as found:
             return any(found)

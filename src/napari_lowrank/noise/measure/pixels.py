@@ -39,7 +39,8 @@ class PixelNoise:
         spectra = layers.reshape(len(layers), -1)
         spectra = spectra[:, np.isfinite(spectra).all(axis=0)]
         spectra = spectra[:, choose(spectra.shape[1], _PIXELS)].astype(float)
-        if spectra.shape[1] < 4 * len(spectra):
+        # Where values often repeat, their scatter shows the rounding or the darkness.
+        if spectra.shape[1] < 4 * len(spectra) or np.mean(np.diff(spectra, axis=0) == 0) > 0.5:
             return
         self._centre = spectra.mean(axis=1)[:, None, None]
         deviation = np.sqrt(noise._variance(spectra).mean(axis=1) + noise._least_variance)
