@@ -29,7 +29,7 @@ from napari_lowrank.rare.boxes import Peak
 # Pixels: half a search window and a patch, or for bands alone the reach of a small feature.
 _HALOS = {"bands": (0, 8, 8), "bands+patches": (0, 24, 24), "patches": (0, 48, 48)}
 _STACK_HALO = (4, 12, 12)
-_EQUAL_WEIGHT = 0.4  # in a blend: a route that earns this much is as good as the winner
+MOST_WEIGHT = 0.4  # in a blend, of a route that lost its trial. One that was level gets more.
 _TILE_COPIES = 30  # of one band, in float32, that a patch pass holds at its peak
 _LARGEST_SIDE = 2**14  # of the matrix that is decomposed, which then takes 2 GiB for each copy
 
@@ -127,9 +127,9 @@ class Denoiser:
     @cached_property
     def blend(self) -> list[tuple[float, "Denoiser"]]:
         """The other routes that go into the result."""
-        least = {"best": 0, "balanced": _EQUAL_WEIGHT, "fast": 1}[self.options.effort]
+        least = {"best": 0, "balanced": MOST_WEIGHT, "fast": 1}[self.options.effort]
         rivals = () if self.options.names_its_route else self.rivals
-        return [(w, rival.with_options(self.options)) for w, rival in rivals if w >= least]
+        return [(w, rival.with_options(self.options)) for w, rival in rivals if w > least]
 
     @property
     def memory_needed(self) -> int:

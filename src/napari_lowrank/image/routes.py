@@ -19,7 +19,7 @@ from napari_lowrank._typing import Array, Window
 from napari_lowrank._windows import middle, shifted
 from napari_lowrank.bands.project import Projection
 from napari_lowrank.image.axes import Axes
-from napari_lowrank.image.denoiser import Denoiser
+from napari_lowrank.image.denoiser import MOST_WEIGHT, Denoiser
 from napari_lowrank.image.plans import BandPlan
 from napari_lowrank.image.sampling import scattered
 from napari_lowrank.image.scene import Scene, computed
@@ -38,14 +38,15 @@ _CANDIDATES = 3  # crops that are read for each one used: in a small stack, all 
 _ACTIVITY_SIDE = 4  # pixels: in sums over such squares, a change stands out from the noise
 _SLIGHT, _DECISIVE = 0.5, 2.5  # standard errors
 # The trial's fast effort costs patches along z about 0.25 dB, and bands next to nothing.
-# So in a tie patches get over half of a blend, and at least 0.4 if they trail.
+# So in a tie patches get over half of a blend, and over `MOST_WEIGHT` even if they trail.
 _TIED_WEIGHT, _WEIGHT_AN_ERROR = 0.56, 0.06
 # Trials are added while routes are level: a few, or more up to this share of a large scene.
 _FEWEST_TRIALS, _MOST_TRIALS, _SHARE_OF_SCENE = 4, 12, 0.1
 _LEAST_WEIGHT = 0.1  # in a blend: less gains under 0.05 dB, and takes as long as any other route
 MANY_BANDS, _SMALL_SCENE = 48, 2**24  # in a larger scene, the trials are a small part of the run
 # In shares of the noise's variance: what patches leave in an eigen-image, at most, and in a stack.
-_AFTER_PATCHES, _STACK_ERROR = 0.2, 0.04
+# By this measure noisy cubes leave up to 0.018, and stacks on which patches win leave more.
+_AFTER_PATCHES, _STACK_ERROR = 0.2, 0.018
 
 
 class _Trial(Options):
@@ -81,7 +82,7 @@ def plainly_bands(denoiser: Denoiser, channel: int) -> bool:
     shows as correlation between neighbours in the residual.
     """
     scene = denoiser.scene
-    if scene.bands < MANY_BANDS or prod(scene.shape) > _SMALL_SCENE:
+    if scene.bands < 2 * MANY_BANDS or prod(scene.shape) > _SMALL_SCENE:
         return False
     plane, window = denoiser.channel_sample(channel).windows[0]
     if not isinstance(plan := denoiser.plan(plane), BandPlan):
@@ -230,7 +231,7 @@ def _blend(winner: Axes, errors: dict[Axes, Array]) -> list[tuple[float, Axes]]:
     for route, other in errors.items():
         change = other[: len(own)] - own[: len(other)]
         pulls = -change * own[: len(other)]
-        weight = min(float(pulls.sum() / (change @ change or 1)), 0.5)
+        weight = min(float(pulls.sum() / (change @ change or 1)), MOST_WEIGHT)
         if weight > _LEAST_WEIGHT and pulls.sum() > _DECISIVE * np.linalg.norm(pulls):
             steps.append((weight, route))
             own = own[: len(other)] + weight * change
@@ -272,10 +273,11 @@ def contest(
             break
     deep = next((r for r in running if r.depth == routes[0].band is not None), None)
     speckle = denoiser.noises[channel].family == "gamma"  # A ship would show on other dates.
-    if deep and routes[0] in running and deep not in unlikely and not speckle:
+    if deep and routes[0] in running and not speckle:
         # Where the trial cannot part the two, their errors differ, and a blend beats both.
         lead = _lead(errors[deep], errors[routes[0]])
-        return Standing(routes[0], [(_TIED_WEIGHT + _WEIGHT_AN_ERROR * lead, deep)])
+        if deep not in unlikely or (lead > 0 and denoiser.scene.bands >= MANY_BANDS):
+            return Standing(routes[0], [(_TIED_WEIGHT + _WEIGHT_AN_ERROR * lead, deep)])
     margin = _DECISIVE if leader in unlikely else _SLIGHT
     if routes[0] in running and _lead(errors[leader], errors[routes[0]]) <= margin:
         leader = routes[0]

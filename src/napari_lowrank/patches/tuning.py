@@ -264,9 +264,10 @@ def cube_recipe(rank: int, alike: int | None, noise: NoiseModel, options: Option
 def cube_parts(rank: int, options: Options) -> list[tuple[Array, Options]]:
     """Split the eigen-images into the sets that are denoised together, each with its options.
 
-    Where there are many, the weak ones gain under 0.02 dB from more than the fast effort.
+    Where there are many, the weak ones gain under 0.02 dB from more than the fast effort. With
+    over 42, neither do the first, which are then far above the noise.
     """
     first, *others = np.array_split(np.arange(rank), -(-rank // _MOST_TOGETHER))
     quick = len(others) > 1 and options.effort == "balanced"
     later = replace(options, effort="fast") if quick else options
-    return [(first, options), *((part, later) for part in others)]
+    return [(first, later if len(others) > 2 else options), *((part, later) for part in others)]

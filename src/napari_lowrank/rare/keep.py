@@ -13,7 +13,6 @@ from napari_lowrank.noise.models import NoiseModel
 from napari_lowrank.rare.boxes import Peak
 from napari_lowrank.rare.scan import (
     ENERGY_RATIO,
-    SPIKE_SIGMAS,
     deviation_of_sums,
     scan,
     scores,
@@ -27,7 +26,6 @@ _LARGE = 8192  # values: a box of more may have hidden others, which a second sc
 _SETTLED = 4.0  # sigmas: a box that a neighbour's fit brought below this needs none of its own
 _REACH = (2, 2, 1, 1)  # how far a feature may extend beyond its box, in the box's sides
 _LEAST_REACH = 4  # values
-_CROWD = 30  # peaks: the model's own noise gives a tile about 3
 _MANY_PEAKS = 200  # with more, the scan may have left spikes for later, and one pass is quicker
 _SET_UP = 100_000  # a fit or a scan of a small window costs as much as so many values do
 # Fits may cover a block so many times, which takes about as long as denoising it. Thousands
@@ -151,8 +149,6 @@ def keep_rare(
     restorer = _Restorer(observed, estimate, valid, noise)
     peaks = scan(observed, estimate, valid, noise) if peaks is None else peaks
     for turn in range(_MOST_ROUNDS):
-        if len(peaks) > _CROWD:  # Real noise has longer tails than the model, and so many show it.
-            peaks = [peak for peak in peaks if abs(peak.sigmas) > SPIKE_SIGMAS]
         boxes = [peak.box for peak in peaks]
         for box in boxes if len(boxes) < _MANY_PEAKS else [(slice(None),) * 4]:
             restorer.spikes_as_measured(box)

@@ -109,8 +109,8 @@ class Measurements:
         fit = spectrum.free(LIKELY_SERIES)
         if white < max(_BETTER * fit.cost, fit.cost + _CHEAPER) or not spectrum.is_plausible(fit):
             return WHITE
-        found = fit.rounded(after_series=True)
-        return found if spectrum.unevenness(fit) < np.interp(max(found), *_UNEVEN) else WHITE
+        pair = fit.rounded(after_series=True)
+        return pair if spectrum.unevenness(fit) < np.interp(max(pair), *_UNEVEN) else WHITE
 
     @cached_property
     def band_lags(self) -> Array:
