@@ -33,6 +33,7 @@ from napari_lowrank.noise.models import NoiseModel
 _HALO = (0, 8, 8)  # pixels: twice the widest dead line
 _COPIES = 4  # an examination holds so many times as many copies of a tile as a denoiser does
 _HELD_VALUES = 2**24  # of a lazy scene: no more than one tile, so it is mended once and kept
+_RUNS = 4  # of a long movie's runs of frames get the first look: a detector's faults last
 _BY_LAYER = ("stripes", "dead lines", "impulses")  # are counted in layers, and others one by one
 _VOTES = 3  # tiles along a line of a lazy scene: the fewest whose median outvotes one
 
@@ -149,7 +150,7 @@ class _Inspection:
         self.alarms, self.gaps = set[str](), False
 
     def is_suspect(self) -> bool:
-        """Glance at all of a scene that is in memory, and otherwise at its sample."""
+        """Take a first look at every pixel of a scene in memory, and otherwise at its sample."""
 
         def look(job: tuple[Plane, Window, Array | None]) -> bool:
             plane, window, sampled = job
@@ -167,7 +168,9 @@ class _Inspection:
                 for at, values in zip(s.windows, s.values, strict=True)
             ]
         else:
-            jobs = [(plane, tile.window, None) for plane in self.menders for tile in self.tiles]
+            starts = scattered(sorted({tile.origin[0] for tile in self.tiles}))[:_RUNS]
+            windows = [tile.window for tile in self.tiles if tile.origin[0] in starts]
+            jobs = [(plane, window, None) for plane in self.menders for window in windows]
         report(0, STAGE)
         with closing(reported_map(look, jobs, STAGE)) as found:
             return any(found)

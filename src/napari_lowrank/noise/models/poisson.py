@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from napari_lowrank._typing import Array
+from napari_lowrank._typing import Array, Mask
 from napari_lowrank._warnings import Advice
 from napari_lowrank.noise.models.base import NoiseModel, by_band, summary
 
 _ROUGH_OFFSET = 0.05  # the share of counts that may lie below an offset, which is known roughly
+_STRIDE, _BRIGHT = 8, 15  # pixels between those that are looked at, and photons in all their bands
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -113,6 +114,12 @@ class Poisson(NoiseModel):
         if self._is_raw:
             return data
         return np.asarray(data * by_band(self.gain, data) + by_band(self.offset, data))
+
+    def _no_data(self, data: Array) -> Mask | None:
+        """Beside so few photons a border of zeros darkens nothing, and takes long to find."""
+        totals = data[..., ::_STRIDE, ::_STRIDE].sum(axis=0)
+        dim = np.mean(totals > _BRIGHT) < 0.1 and not np.any(self.offset)
+        return None if dim else super()._no_data(data)
 
     def _variance(self, mean: Array) -> Array:
         return self._variance_estimate(np.maximum(mean, 0))
