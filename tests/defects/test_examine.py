@@ -259,3 +259,13 @@ def test_what_no_ray_can_be_stays(height, width, rng):
     for centre, y, x in rng.integers(20, 60, (12, 3)):
         clean[:, y, x] += height * np.exp(-0.5 * ((np.arange(90) - centre) / width) ** 2)
     assert not examined(noisy(clean, GAUSSIAN), GAUSSIAN).kinds.any()
+
+
+def test_dense_stripes_that_have_the_spectrum_of_the_scene(rng):
+    clean = materials(height=96)
+    sound = noisy(clean, GAUSSIAN)
+    spectrum = np.linalg.svd(np.diff(clean).reshape(40, -1), full_matrices=False)[0][:, :1, None]
+    hidden = spectrum * rng.normal(0, 0.04, 72)
+    damaged = sound + rng.normal(0, 0.02, (40, 1, 72)) + hidden
+    left = found_in(damaged, GAUSSIAN).values - sound
+    assert np.sum(left * hidden) / (96 * np.sum(hidden**2)) < 0.6

@@ -170,3 +170,10 @@ def test_speckle_on_a_grid_four_times_too_fine(rng):
 def test_a_flat_area_at_one_look_becomes_smooth():
     image = lr.denoise(correlated_field((128, 128))).image
     assert image.mean() ** 2 / image.var() > 250
+
+
+def test_radar_dates_whose_speckle_partly_repeats_are_speckle(rng):
+    looks = rng.gamma(1, 1 / 8, (70, 64, 64))
+    starts = np.cumsum(rng.integers(1, 5, 16))
+    dates = np.array([looks[start : start + 8].sum(axis=0) for start in starts])
+    assert lr.estimate_noise(0.1 * grey() * dates).family == "gamma"

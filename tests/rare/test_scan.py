@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 
 import napari_lowrank as lr
+from napari_lowrank.noise.correlation import Correlation
 from napari_lowrank.rare import keep
 from napari_lowrank.rare.boxes import Sums
+from napari_lowrank.rare.heights import refit_heights
 from napari_lowrank.rare.keep import keep_rare
 from napari_lowrank.rare.scan import mark_threshold, scan
 
@@ -108,3 +110,13 @@ def test_texture_that_was_smoothed_in_speckle_keeps_its_flux():
     estimate = np.where(np.arange(128) > 64, observed[..., 65:].mean(), np.ones_like(observed))
     keep_rare(observed, estimate, None, lr.Gamma(4))
     assert estimate.sum() == pytest.approx(observed.sum(), rel=0.03)
+
+
+def test_a_brief_spot_on_a_steady_texture_gets_its_height_back():
+    y, x = np.indices((40, 40))
+    texture = 3 * np.sin(y / 1.3) * np.sin(x / 1.7) * np.ones((1, 20, 1, 1), np.float32)
+    spot = np.zeros_like(texture)
+    spot[0, 9:11] = 5 * np.exp(-((y - 20) ** 2 + (x - 20) ** 2) / 6)
+    estimate = texture + 0.6 * spot
+    refit_heights(texture + spot + draw(spot.shape), estimate, np.ones_like(spot), Correlation())
+    assert np.vdot(estimate - texture, spot) / np.vdot(spot, spot) > 0.85

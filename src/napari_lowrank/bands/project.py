@@ -79,7 +79,7 @@ class Projection:
         self.estimate[:, *strip] = self._spectra(coordinates).reshape(part.values.shape)
 
     def set_aside_rare(self) -> list[Peak] | None:
-        """Fit each pixel without the bands that hold something rare, lest it leak into the rest.
+        """Fit each pixel without the bands that hold something rare, so that it cannot leak.
 
         Returns the residual's peaks as they were last seen, if they are those of `estimate`.
         """

@@ -70,7 +70,7 @@ class _Examination:
         self.values = units.to(values).astype(np.float32)
         self.values[(self.kinds > 0) | areas] = np.nan
         self.areas = areas
-        self.spiky = True  # unless most of what stands out is no spike, so that a repair leaves it
+        self.spiky = True  # False if spikes are a small part of what stands out
         self.taken = np.zeros((2, *values.shape), np.float32)  # from the columns, and the rows
         layers, height, width = values.shape
         self.lines = [Stripes(*np.zeros((2, layers, 1, n), np.float32)) for n in (width, height)]
@@ -94,7 +94,7 @@ class _Examination:
             self.take(turn, found.within(turned(self.values, turn)))
             self.lines[turn] = self.lines[turn].then(found)
 
-    def take_parts(self, turn: int, residual: Array, variance: Array, spectral: bool) -> None:
+    def take_parts(self, turn: int, residual: Array, variance: Array, *, spectral: bool) -> None:
         values, variance, taken = (
             turned(a, turn) for a in (self.values, variance, self.taken[turn])
         )
@@ -145,8 +145,8 @@ class _Examination:
             values, variance = turned(self.values, turn), turned(self.variance, turn)
             if self.open:
                 self.take_lines(turn, stripes.within_layers(values, variance, self.units.origin))
-            self.take_parts(turn, from_sides(values), 1.5 * self.variance, False)
-        if not self.units.speckle:  # There, a bright point is a ship.
+            self.take_parts(turn, from_sides(values), 1.5 * self.variance, spectral=False)
+        if not self.units.speckle:  # In radar a lone bright point is a target, such as a ship.
             sigmas = _local(self.values, self.units)[0] if self.taken.any() else sigmas
             for _ in range(2):  # Where they are many, some hide others.
                 hits = spikes.isolated(self.values, sigmas, self.variance, self.units, _GLINT)
@@ -166,7 +166,7 @@ class _Examination:
                 self.take_lines(turn, fit.hidden_stripes(values, turn))
         self.variance, residual = variance, values - level
         for turn in self.turns:
-            self.take_parts(turn, turned(residual, turn), variance, True)
+            self.take_parts(turn, turned(residual, turn), variance, spectral=True)
         evened = residual
         if units.speckle:
             if len(values) <= _MOST_DATES:
@@ -178,7 +178,9 @@ class _Examination:
         if (hits := hits & (sigmas > 0) if units.speckle else hits).any():
             self.mark(spikes.narrow(spikes.visible(hits, values, residual), sigmas), SPIKE)
             outliers = np.abs(sigmas) > SURE
-            outliers &= outliers.sum(axis=0) < len(values) / 4  # More make a target.
+            outliers &= (
+                outliers.sum(axis=0) < len(values) / 4
+            )  # A pixel that stands out in more layers is a target.
             energy = np.square(sigmas[outliers])
             self.spiky = energy[self.kinds[outliers] == SPIKE].sum() > energy.sum() / 2
 

@@ -48,7 +48,7 @@ def suspect(values: Array, units: Units) -> bool:
     """Return whether (layer, y, x) values may hold defects that a user should hear of."""
     if min(values.shape[1:]) < SHORTEST_LINE // 2:  # Too few neighbours to be sure of anything.
         return False
-    if len(values) < MANY_LAYERS:  # Patches take so long that the full look is cheap beside them.
+    if len(values) < MANY_LAYERS:  # With few layers, the full search is quick beside the filter.
         return examine(values, units).serious
     values = np.ascontiguousarray(values)  # Each pass over a window of a large cube is slow.
     repeats = values[sorted({layer for layer, _, _ in stuck.repeated_values(values, 1024)})]

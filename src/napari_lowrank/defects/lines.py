@@ -116,7 +116,7 @@ def _likeness(z: Array) -> Array:
     return np.asarray((z[:, 1:] * z[:, :-1]).sum(axis=1) / (np.square(z).sum(axis=1) + 1e-12))
 
 
-def is_scene(z: Array, spectral: bool) -> Mask:
+def is_scene(z: Array, *, spectral: bool) -> Mask:
     """Mark the lines that are scene, given the (layer, x) sigmas of those that stand out.
 
     Unless other layers belie it, a line is scene if it has a twin beside it, or is one of a few.
@@ -147,7 +147,7 @@ def _spread(z: Array, turns: int = 2) -> Array:
     return spread
 
 
-def uneven(z: Array, spectral: bool) -> Mask:
+def striped_throughout(z: Array, *, spectral: bool) -> Mask:
     """Mark the layers in which every line has a stripe, given the lines' or their steps' sigmas."""
     spread = _spread(z, 1 + spectral)  # Each stripe makes two steps, which are soon no minority.
     # The median of so many sizes has a relative error of 1.17 over their number's root.
@@ -158,16 +158,20 @@ def uneven(z: Array, spectral: bool) -> Mask:
     return np.asarray(rough if spectral and dense.mean() > 0.25 else dense)
 
 
-def believed(z: Array, dense: Mask, unbroken: Mask, spectral: bool, least: float = 0) -> Array:
+def stripe_shares(
+    z: Array, dense: Mask, unbroken: Mask, *, spectral: bool, least: float = 0
+) -> Array:
     """Return the share of each (layer, x) estimate that is a stripe, given it in sigmas.
 
-    One under the share `least` of its line's strongest may be that one's leak, and has to wait.
+    `dense` marks the layers in which every line has one, and `unbroken` the lines whose offset
+    holds all along them. A stripe also shows faintly in the residual of other layers. So an
+    estimate under the share `least` of its line's strongest is left for a later round.
     """
     sizes, spread = np.abs(z), _spread(z)
     ready = sizes >= least * sizes.max(axis=0)
     likely = ready & (sizes > LIKELY * spread)
     sure = unbroken & likely & (sizes > SURE * spread)
-    scene = is_scene(z * (likely if spectral else sure), spectral)
+    scene = is_scene(z * (likely if spectral else sure), spectral=spectral)
     many = (sure & ~scene).any(axis=1, keepdims=True)
     share = np.where(many & unbroken & likely, 1, dense * (1 - spread**-2))
     return np.asarray(share * ~scene, np.float32)

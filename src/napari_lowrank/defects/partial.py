@@ -62,7 +62,7 @@ def partial_stripes(
     found = np.zeros(z.shape[::2])
     found[layer, x] = np.where((np.abs(sigmas) > SURE + 1) & (fits | spectral), sigmas, 0)
     part[~fits | (found[layer, x] == 0)] = 0
-    part[is_scene(found, spectral)[layer, x] & ~whole.any(axis=1)] = 0
+    part[is_scene(found, spectral=spectral)[layer, x] & ~whole.any(axis=1)] = 0
     before, after = (np.minimum(a**2, SURE**2).sum(axis=1) for a in (left, left + whole - part))
     rest = np.maximum(after / z.shape[1], 1) ** 2  # What is still left shows a textured line.
     better = before - after > (SURE * spread * rest) ** 2

@@ -18,14 +18,14 @@ from napari_lowrank.defects.lines import (
     TEXTURED,
     UNKNOWN,
     Fit,
-    believed,
     fitted,
-    uneven,
+    stripe_shares,
+    striped_throughout,
 )
 
 _BASELINE, _WIDEST_BASELINE = 9, 41  # lines, whose median is taken for the scene
 _REFITS = (0.3, 0.1, 0.02, 0)  # a stripe seldom leaks a third of itself into another layer
-# Squared sigmas: gains are believed from 3 sigma, and a layer's own share of them from 5.
+# Squared sigmas: gains count from 3 sigma, and a layer's own share of them from 5.
 _POOLED_DOUBT, _OWN_DOUBT = 9, 25
 # Lines, and the share of the steps that may not repeat. Chance leaves 0.8 of them, or more.
 _LONGEST_PERIOD, _UNREPEATED = 32, 0.45
@@ -58,8 +58,11 @@ class Stripes:
         return bool(self.offset.any() or self.gain.any())
 
 
-def _stripes(fit: Fit, mean: Array, slope: Array, zero: float | None, spectral: bool) -> Stripes:
-    """Join the believed means to the slopes. Where gains are at work, a mean implies a slope."""
+def _stripes(fit: Fit, mean: Array, slope: Array, zero: float | None, *, spectral: bool) -> Stripes:
+    """Turn each line's mean and slope into an offset and a gain.
+
+    A wrong gain gives a line both, so each mean also says what slope to expect.
+    """
     gain = np.zeros_like(mean)
     if zero is not None and mean.any():
         error = np.sqrt(fit.slope_variance * fit.excess)
@@ -70,8 +73,8 @@ def _stripes(fit: Fit, mean: Array, slope: Array, zero: float | None, spectral: 
         pooled = np.clip(agreed.sum() / (energy.sum() + _POOLED_DOUBT), 0, 1)
         gain = implied * np.clip((agreed + _OWN_DOUBT * pooled) / (energy + _OWN_DOUBT), 0, 1)
         z = (slope - gain) / error * (mean != 0)
-        dense = uneven(z / TEXTURED, True) & spectral
-        gain += (slope - gain) * believed(z, dense, mean != 0, spectral)
+        dense = striped_throughout(z / TEXTURED, spectral=True) & spectral
+        gain += (slope - gain) * stripe_shares(z, dense, mean != 0, spectral=spectral)
         gain = gain.clip(*_GAINS)
     return Stripes(*(a[:, None].astype(np.float32) for a in (mean - gain * fit.level, gain)))
 
@@ -93,7 +96,7 @@ def across_layers(some: Mask, arrays: list[Array], hidden: Array, zero: float | 
     """
     fit = fitted(*(a if some.all() or len(a) == 1 else a[some] for a in arrays)).among(some)
     error = np.sqrt(fit.mean_variance * fit.excess)
-    # Start afresh from what no spectrum explains, lest an early mistake confirm itself.
+    # Undo what the last round's stripes added to the prediction, or its mistakes would be kept.
     before = np.broadcast_to(arrays[1].mean(axis=1), fit.mean.shape)
     seen = (fit.mean - hidden @ before) * some[:, None]
     seen -= quantile(seen)
@@ -101,10 +104,11 @@ def across_layers(some: Mask, arrays: list[Array], hidden: Array, zero: float | 
     for least in _REFITS:
         whole = seen + hidden @ mean
         z = whole / error * (fit.mean_variance < UNKNOWN)
-        mean = whole * believed(z, uneven(z, True), fit.unbroken, True, least)
+        dense = striped_throughout(z, spectral=True)
+        mean = whole * stripe_shares(z, dense, fit.unbroken, spectral=True, least=least)
         if not mean.any():
             break
-    return _stripes(fit, mean, fit.slope - quantile(fit.slope), zero, True)
+    return _stripes(fit, mean, fit.slope - quantile(fit.slope), zero, spectral=True)
 
 
 def visible(found: Stripes, values: Array, level: Array) -> Stripes:
@@ -161,7 +165,9 @@ def within_layers(values: Array, variance: Array, zero: float | None) -> Stripes
     variance = variance if variance.shape[2] == 1 else (variance[..., 1:] + variance[..., :-1]) / 2
     fit = fitted(steps, np.zeros(1, np.float32), level, 2 * variance)
     known = fit.mean_variance < UNKNOWN
-    dense = uneven(fit.mean * known / np.sqrt(fit.mean_variance * fit.excess), False)
+    dense = striped_throughout(
+        fit.mean * known / np.sqrt(fit.mean_variance * fit.excess), spectral=False
+    )
     # A step holds the noise of two columns.
     halves = (np.where(known, v, np.nan) / 2 for v in (fit.mean_variance, fit.slope_variance))
     own, slopes = (_both_sides(np.where(known, v, quantile(v)) + 1e-12) for v in halves)
@@ -176,7 +182,7 @@ def within_layers(values: Array, variance: Array, zero: float | None) -> Stripes
     unbroken = (_both_sides(1.0 * fit.unbroken) == 1) & peak & ~crest
     fit = Fit(mean, own, slope, slopes, level, _both_sides(misfit), unbroken)
     error = np.sqrt(own * fit.excess)
-    share = believed(mean / error, dense, unbroken, False)
+    share = stripe_shares(mean / error, dense, unbroken, spectral=False)
     for layer in np.flatnonzero(dense):
         if (repeating := _periodic(steps[layer])) is not None:
             mean[layer], share[layer] = repeating, 1
@@ -189,4 +195,4 @@ def within_layers(values: Array, variance: Array, zero: float | None) -> Stripes
         scene = np.r_[0, np.cumsum(steps[layer])] - rough
         change = scene - ndimage.gaussian_filter1d(scene + rough, reach / 2, mode="mirror")
         mean[layer] = rough + change * (np.abs(change) < rough.std())
-    return _stripes(fit, mean * share, slope, zero, False)
+    return _stripes(fit, mean * share, slope, zero, spectral=False)

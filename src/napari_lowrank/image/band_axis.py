@@ -19,7 +19,7 @@ def _energy_beyond(cube: Array, axis: int, keep: int) -> tuple[float, float]:
     return float(energy.sum() - noise), float(noise)
 
 
-def likelier_band_axis(cube: Array, *, plainly: bool) -> int | None:
+def likelier_band_axis(cube: Array, *, only_if_clear: bool) -> int | None:
     """Return 1 or 2 if the (band, y, x) cube is of lower rank along that axis."""
     if len(cube) < _FEWEST_BANDS or min(cube.shape) <= _KEPT:
         return None
@@ -32,7 +32,7 @@ def likelier_band_axis(cube: Array, *, plainly: bool) -> int | None:
     (signal, noise), *others = (_energy_beyond(small, axis, keep) for axis in range(3))
     if signal < 1e-6 * np.square(small).sum():
         return None
-    if not plainly:
+    if not only_if_clear:
         rests = [sum(other) for other in others]
         return 1 + int(np.argmin(rests)) if min(rests) < _PERHAPS * (signal + noise) else None
     plain = [

@@ -235,12 +235,12 @@ def live_bands(values: Array) -> tuple[Array, dict[int, int]]:
     seen: dict[bytes, list[int]] = {}
     smooth = bands_without_noise(values)
     for band, image in enumerate(values):
-        glance = image.ravel()[:: max(image.size // 256, 1)]
-        if smooth[band] or not (_varies(glance) or _varies(image)):
+        some_values = image.ravel()[:: max(image.size // 256, 1)]
+        if smooth[band] or not (_varies(some_values) or _varies(image)):
             continue
-        alike = seen.setdefault(glance.tobytes(), [])
+        alike = seen.setdefault(some_values.tobytes(), [])
         # Bands of very sparse counts can be the same by chance.
-        dense = np.count_nonzero(glance) > 8
+        dense = np.count_nonzero(some_values) > 8
         same = (b for b in alike if dense and np.array_equal(values[b], image, equal_nan=True))
         if (twin := next(same, None)) is None:
             alike.append(band)

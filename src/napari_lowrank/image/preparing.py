@@ -15,7 +15,7 @@ from napari_lowrank.image.denoiser import Denoiser, resolve_unfolding
 from napari_lowrank.image.movies import LONG, blocks_win
 from napari_lowrank.image.plans import by_band, live_bands
 from napari_lowrank.image.repairs import Mended, without_defects
-from napari_lowrank.image.routes import MANY_BANDS, contest, plainly_bands
+from napari_lowrank.image.routes import MANY_BANDS, bands_suffice, contest
 from napari_lowrank.image.scene import Scene
 from napari_lowrank.image.survey import Measured, Survey, surveyed
 from napari_lowrank.noise.models import NoiseModel
@@ -24,17 +24,17 @@ from napari_lowrank.patches.tuning import SMALLEST_SIDE
 _ALIKE = 2  # slices: where so many resemble each slice, patches along z beat slice by slice
 
 
-def _suggested_band_axis(now: Measured, *, plainly: bool) -> int | None:
+def _suggested_band_axis(now: Measured, *, only_if_clear: bool) -> int | None:
     """Return the axis that is taken for y or x but looks more like the bands, if there is one."""
     axes = now.scene.axes
     if not now.scene.order_assumed or axes.band is None or axes.depth is not None:
         return None
-    likelier = likelier_band_axis(now.samples[0].values[0, :, 0], plainly=plainly)
+    likelier = likelier_band_axis(now.samples[0].values[0, :, 0], only_if_clear=only_if_clear)
     return None if likelier is None else (axes.y, axes.x)[likelier - 1]
 
 
 def _warn_of_band_axis(now: Measured) -> None:
-    if (axis := _suggested_band_axis(now, plainly=True)) is not None:
+    if (axis := _suggested_band_axis(now, only_if_clear=True)) is not None:
         text = (
             f"Axis {now.scene.axes.band} is taken for the bands, but in this {now.scene.shape} "
             f"array they seem to be on axis {axis}. If so, choose band_axis={axis}."
@@ -48,7 +48,7 @@ def _mended(survey: Survey, now: Measured) -> tuple[Survey, Measured] | None:
         scene = without_defects(now.scene, now.noises, now.samples, repair=now.options.repair)
     if scene is None:
         return None
-    if scene.array is now.scene.array:  # It only has something to tell.
+    if scene.array is now.scene.array:  # Defects are reported, but no value has changed.
         return survey.of(scene), replace(now, scene=scene)
     survey = survey.of(scene)
     with portion(0.8, 1):
@@ -56,11 +56,11 @@ def _mended(survey: Survey, now: Measured) -> tuple[Survey, Measured] | None:
 
 
 def measure_noise(image: Any, noise: NoiseModel | str, options: Options, mask: Any) -> NoiseModel:
-    """Find the noise for its own sake, with every doubt about it."""
+    """Return the noise model alone, and warn of every doubt about it."""
     scene = Scene(image, options, mask)
     survey = Survey(scene, noise, options, report_all_doubts=True)
     now = surveyed(survey, scene, options)
-    if _suggested_band_axis(now, plainly=True) is None and (mended := _mended(survey, now)):
+    if _suggested_band_axis(now, only_if_clear=True) is None and (mended := _mended(survey, now)):
         now = mended[1]
     _warn_of_band_axis(now)
     for doubt in now.doubts:
@@ -125,7 +125,7 @@ def _decided(
         routes, spectral = _routes(survey, now, axis, roles), axis == now.scene.axes.band
         with nth_portion(i, len(undecided)):
             with portion(0, 0.3):
-                if len(routes) == 1 or (spectral and plainly_bands(now.denoiser, channel or 0)):
+                if len(routes) == 1 or (spectral and bands_suffice(now.denoiser, channel or 0)):
                     continue
             with portion(0.3, 1):
                 # Many bands are seldom anything else, and a wrong model can mislead a trial. A few
@@ -150,7 +150,7 @@ def _settled(survey: Survey, first: Measured) -> tuple[Measured, Denoiser]:
     free = scene.order_free and roomy and options.unfolding == "auto" and not survey.per_band
     if not free and now is first:
         _warn_of_band_axis(now)
-    elif free and (other := _suggested_band_axis(first, plainly=False)) is not None:
+    elif free and (other := _suggested_band_axis(first, only_if_clear=False)) is not None:
         moved = scene.axes.with_bands_on(other)
         if min(scene.shape[moved.y], scene.shape[moved.x]) >= SMALLEST_SIDE:
             with portion(0.7, 1):
@@ -193,7 +193,8 @@ def prepare(
     survey = Survey(scene, noise, options)
     with portion(0, 0.3):
         now, denoiser = surveyed(survey, scene, options), None
-    if _suggested_band_axis(now, plainly=False) is not None:  # Or bands would pass for stripes.
+    # Settle the band axis first: along a wrong one, each band's offset looks like a stripe.
+    if _suggested_band_axis(now, only_if_clear=False) is not None:
         with portion(0.3, 0.4):
             now, denoiser = _settled(survey, now)
     with portion(0.4, 0.6):

@@ -156,7 +156,7 @@ class _Inspection:
             plane, window, sampled = job
             block = self.scene.read(plane, window) if sampled is None else Block(sampled, None)
             mender, origin = self.menders[plane], tuple(part.start for part in window)
-            # A straight edge is enough for a suspicion, so one tile must bear it out for the rest.
+            # A straight edge can pass the first look, so a full search of the tile must confirm it.
             suspected = suspect(_layers(block), mender.units(block))
             return suspected and (len(jobs) == 1 or mender.find(block, origin).serious)
 

@@ -75,7 +75,7 @@ def noises_for(noises: Sequence[NoiseModel], measured: Axes, scene: Scene) -> li
     return [noise if axes.band == measured.band else noise._pooled() for noise in noises]
 
 
-def plainly_bands(denoiser: Denoiser, channel: int) -> bool:
+def bands_suffice(denoiser: Denoiser, channel: int) -> bool:
     """Return whether a small cube's bands leave so little error that no trial is worth its time.
 
     That error is the noise in the components that are kept, and the signal that they miss, which

@@ -138,13 +138,13 @@ def _choose(measurements: Measurements) -> str | NoiseModel:
     fits = {name: fit for name, family in _FAMILIES.items() if (fit := family.law(measurements))}
     costs = {name: fit.cost + _HANDICAP[name] for name, fit in fits.items()}
     best, second = sorted(costs, key=costs.__getitem__)[:2]
-    if best == "poisson" and fit_poisson.is_needless(measurements):
-        return "gaussian"
     factor = misfit(measurements.curve, fits[best], by_area=True, above=0.5)
     apart = np.ptp(np.log(fits[best].predicted / fits[second].predicted))
     tie = costs[second] - costs[best] < _TIE and apart > _APART
     if (best != "gamma" or tie or factor > _POOR_FIT) and fit_gamma.is_evident(measurements):
         return "gamma"
+    if best == "poisson" and fit_poisson.is_needless(measurements):
+        return "gaussian"
     if best == "gaussian" and fit_poisson.is_evident(measurements, fits[best]):
         return "poisson"
     if fit_gamma.resembles_backscatter(measurements):

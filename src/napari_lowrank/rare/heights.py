@@ -21,7 +21,7 @@ _WEAKEST, _STRONGEST = 3.5, 25.0  # sigmas in the estimate: a stronger feature i
 _WIDEST = 16  # pixels: and neither is a wider one
 _UNEVEN = 0.3  # of its contrast: how far the surroundings may bend, and half how far they may slope
 _MARGINS = (0, 1, 1, 1)  # around its box, in the box's sides
-_BLUR, _FOOT = 0.08, 0.1  # of the box's side, lest the shape follow the noise; and of the height
+_BLUR, _FOOT = 0.08, 0.1  # a blur as a share of the box's side, and the lowest share of the height
 _ALONE = 0.8  # the least share that it has of the detail within those margins
 _SEEN, _DIMMED = 11.5, 0.1  # its least sigmas in the data, and the least share that it lacks
 _GLIMPSED = _SEEN - 0.5  # the same for all of a window's detail, which holds the feature and more
@@ -113,10 +113,10 @@ def _lack(
     energy = np.vdot(detail, detail)
     if not np.vdot(detail, np.maximum(detail, 0)) > _ALONE * energy:  # No shape can hold more.
         return None
-    # Between the noise around it and its own, as its likelihood ratio would have it.
+    # Use the geometric mean of the noise's variance on the feature and around it.
     own = variances[box]
     variance = np.sqrt(variances.sum() / variances.size) * np.sqrt(own.sum() / own.size)
-    variance *= correlation.inflation(*own.shape[1:]) if any(correlation) else 1
+    variance *= correlation.inflation(*detail.shape[1:]) if any(correlation) else 1
     residual = np.einsum("c,czyx->zyx", colour, observed - estimate).ravel()
     # Most boxes of a texture end here, since all their detail is weaker than a feature must be.
     if np.sqrt(energy) + np.vdot(detail, residual) / np.sqrt(energy) < _GLIMPSED * np.sqrt(

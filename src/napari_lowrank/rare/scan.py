@@ -151,7 +151,7 @@ class _Search:
         sums = Sums(total, np.array(bands), ((bands, bands), *squares.extents[1:]), squares.top)
         self.energies(sums, ENERGY_RATIO, textured=False)
 
-    def _add(self, sums: Sums, places: Array, sigmas: Array, bar: float, textured: bool) -> None:
+    def _add(self, sums: Sums, places: Array, sigmas: Array, bar: float, *, textured: bool) -> None:
         kept = np.abs(sigmas) > bar
         self.rows.append(sums.rows(places[kept], sigmas[kept], textured=textured))
 

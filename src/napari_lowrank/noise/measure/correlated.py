@@ -212,8 +212,8 @@ def without_repeats(sample: Array) -> tuple[Array, Array]:
         return sample, shares
     for axis in range(2):
         lines = sample.swapaxes(2, 2 + axis)
-        glance = lines[:, :: -(-lines.shape[1] // 3), :, :: max(lines.shape[3] // 64, 1)]
-        if not all(_new_lines(block).all() for block in glance[:4]):
+        thinned = lines[:, :: -(-lines.shape[1] // 3), :, :: max(lines.shape[3] // 64, 1)]
+        if not all(_new_lines(block).all() for block in thinned[:4]):
             new = [_new_lines(block) for block in lines[:, :: -(-lines.shape[1] // 8)]]
             count = min(map(np.count_nonzero, new))
             kept = [block[:, rows][:, :count] for block, rows in zip(lines, new, strict=True)]

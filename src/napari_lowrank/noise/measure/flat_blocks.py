@@ -22,6 +22,7 @@ _SHAPES = ((8, 8), (4, 4), (1, 16), (16, 1), (2, 2), (1, 4), (4, 1), (1, 2), (2,
 MOST_CLIPPED = 0.04  # the share of a block's values that may be clipped
 _FLATTEST = 0.1  # the share of the blocks at a level that always count as flat
 _FLAT = 1.25  # so do those whose coarse power is within this factor of their noise
+_FINER_CUTS = (0.62, 0.75)  # frequencies with less texture: clean real images need them
 _TEXTURE_ERROR = 0.25  # the relative error that a unit of `roughness` adds
 _OVERLAP_WORTH = 1.5  # what overlapping blocks tell, over as many as would tile the same area
 _SKEW_CUT, _CORRELATED_SKEW_CUT = 0.25, 0.1  # frequencies above which the skewness is measured
@@ -224,6 +225,13 @@ def measure_curve(blocks: Blocks, ranges: int = RANGES) -> Curve:
     independent = np.maximum(count * blocks.worth, 1)
     used = blocks.frequency > 0.5
     variance = mean(blocks.fine)
+    # Fine texture fades towards the highest frequencies: go there if that lowers the result.
+    for cut in _FINER_CUTS:
+        finer = blocks.frequency > cut
+        lower = np.maximum(mean(blocks.energy(finer)), 1e-6 * variance)
+        chance = np.sqrt(2 / independent.sum() * (1 / finer.sum() - 1 / used.sum()))
+        if np.average(lower / variance, weights=count) < 0.99 - 2 * chance:
+            used, variance = finer, lower
     detail = roughness(mean(blocks.coarse) / variance)
     error = np.sqrt(2 / (independent * used.sum()) + (_TEXTURE_ERROR * detail) ** 2)
     band = np.rint(mean(blocks.band)).astype(int)
