@@ -78,7 +78,7 @@ def _process_wide_limit() -> Iterator[None]:
     Only the thread that set a limit can undo it, and the last user is often not the first.
     """
     controller, limit = _controller(), ExitStack()
-    with ThreadPoolExecutor(1, thread_name_prefix=THREAD_NAME) as keeper:
+    with ThreadPoolExecutor(1, thread_name_prefix="idle-blas-limit") as keeper:
         try:
             keeper.submit(lambda: limit.enter_context(controller.limit(**_ONE_THREAD))).result()
             yield

@@ -23,7 +23,11 @@ def _best_run(gains: Array) -> Mask:
 def _parts(lines: Array, spectral: bool) -> tuple[Array, Mask]:
     """Fit one run of one height to each of some lines of sigmas, and say where that holds."""
     shortest = _SHORTEST_PART[spectral]
-    smooth = ndimage.median_filter(lines, (1, shortest + 1), mode="mirror")
+    # End to end, the lines take SciPy's far quicker filter for one axis.
+    padded = np.pad(lines, [(0, 0), (reach := shortest // 2,) * 2], "reflect")
+    smooth = ndimage.median_filter(padded.ravel(), shortest + 1).reshape(padded.shape)[
+        :, reach:-reach
+    ]
     height = np.take_along_axis(smooth, np.abs(smooth).argmax(axis=1)[:, None], 1)
     for _ in range(2):
         run = _best_run((lines / (height + 1e-9)).clip(-1, 2) - 0.5)

@@ -33,9 +33,9 @@ _SIDES, _RING = 4, 8  # so many of the offsets share a side with the middle, and
 
 def _around(images: Array, layer: Array, y: Array, x: Array, count: int = len(_OFFSETS)) -> Array:
     """Return the nearest neighbours of some places along a new last axis, NaN beyond the edge."""
-    y, x = y[..., None] + _OFFSETS[:count, 0], x[..., None] + _OFFSETS[:count, 1]
-    rows, columns = y.clip(0, images.shape[1] - 1), x.clip(0, images.shape[2] - 1)
-    return np.where((rows == y) & (columns == x), images[layer[..., None], rows, columns], np.nan)
+    padded = np.pad(images, [(0, 0), (2, 2), (2, 2)], constant_values=np.nan)
+    middles = np.ravel_multi_index(np.broadcast_arrays(layer, y + 2, x + 2), padded.shape)
+    return np.asarray(padded.take(middles[..., None] + _OFFSETS[:count] @ [padded.shape[2], 1]))
 
 
 def _beyond_the_tail(sizes: Array, values: int) -> float:

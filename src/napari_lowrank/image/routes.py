@@ -36,7 +36,8 @@ _CROP_BANDS, _MOSAIC_VALUES = 512, 2**20  # at most, which bounds the time that 
 _SCALE_SIDE = 11  # pixels: so wide that the scale does not follow any one value's noise
 _CANDIDATES = 3  # crops that are read for each one used: in a small stack, all of it
 _ACTIVITY_SIDE = 4  # pixels: in sums over such squares, a change stands out from the noise
-_SLIGHT, _DECISIVE = 0.5, 2.5  # standard errors
+# Standard errors. One crop may hold something odd, such as a spike, so alone it must say more.
+_SLIGHT, _DECISIVE, _AT_ONCE = 0.5, 2.5, 3.5
 # The trial's fast effort costs patches along z about 0.25 dB, and bands next to nothing.
 # So in a tie patches get over half of a blend, and over `MOST_WEIGHT` even if they trail.
 _TIED_WEIGHT, _WEIGHT_AN_ERROR = 0.56, 0.06
@@ -268,7 +269,8 @@ def contest(
             ):
                 errors[route] = np.r_[errors.get(route, []), score(route)]
         leader = min(running, key=lambda route: float(errors[route] @ errors[route]))
-        running = [route for route in running if _lead(errors[leader], errors[route]) < _DECISIVE]
+        bar = _DECISIVE if i else _AT_ONCE
+        running = [route for route in running if _lead(errors[leader], errors[route]) < bar]
         if len(running) == 1:
             break
     deep = next((r for r in running if r.depth == routes[0].band is not None), None)

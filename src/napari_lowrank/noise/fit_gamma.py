@@ -7,7 +7,15 @@ import numpy as np
 from napari_lowrank._typing import Scale
 from napari_lowrank._warnings import Advice, warn
 from napari_lowrank.noise.correlation import SLIGHT, Correlation
-from napari_lowrank.noise.measure.curve import PARAMETER_COST, Curve, Fit, fit_scale, misfit
+from napari_lowrank.noise.measure.curve import (
+    PARAMETER_COST,
+    Curve,
+    Fit,
+    band_cost,
+    fit_bands,
+    fit_scale,
+    misfit,
+)
 from napari_lowrank.noise.measure.log_speckle import (
     Logs,
     fit_correlation,
@@ -148,6 +156,11 @@ def _plain_law(measurements: Measurements) -> Fit | None:
         looks > _MOST_LOOKS or not has_dark_tail(measurements, "intensity")
     ):
         return None
+    if looks <= _USUAL_LOOKS:
+        # Dates repeat different shares of each other's speckle, so each shows its own looks.
+        by_date = fit_bands(measurements.curve, measurements.curve.square[None])[1]
+        by_date = Fit(by_date.predicted, by_date.cost + band_cost(measurements.curve))
+        fit = min(fit, by_date, key=lambda each: each.cost)
     unusual = looks > _USUAL_LOOKS or _is_whole_intensity(measurements)
     return Fit(fit.predicted, fit.cost + 3 * PARAMETER_COST * unusual)
 

@@ -7,7 +7,7 @@ from napari_lowrank._typing import Array, Mask
 
 _WINDOW = 33  # pixels: a sum over so many has about 2% of one pixel's noise
 _STACK_WINDOW = 65  # for each slice of a stack, whose estimate has less noise (0.05 dB)
-_DARK_SLICE = 0.02  # of its neighbours' light, as a blocked band or frame may have
+_DARK_SLICE = 0.002  # of its neighbours' light, as a blocked band or frame may have
 _CLASSES, _CLASS_STEP = 3, 8  # classes of brightness, and the factor between them
 _MOST_CONTRAST = 6  # over its surroundings, from which an object's speckle swamps a group
 # Set on a single-look scene, so that its ratio image has a mean of 0.97 and not 0.91: the contrast

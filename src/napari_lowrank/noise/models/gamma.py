@@ -16,7 +16,6 @@ _DARKEST = 0.01  # of a floor: the least that is told from it, since zero has no
 _RATIOS = (1e-3, 1e6)  # of speckle to its mean: beyond these, a zero on either side is at work
 # A change of flux that is clear, in sigmas, and a box too small to show a dark one by its flux.
 _CLEAR_FLUX, _FEW_VALUES = 4.0, 16
-_SLIGHT_FLUX = 0.1  # 0.4 dB, which is within the calibration of a radar
 
 
 def _ratio(observed: Array, mean: Array) -> Array:
@@ -200,8 +199,7 @@ class Gamma(NoiseModel):
         scale = float(mean.max(initial=0)) or 1.0
         lacking = np.sum((observed - mean) / scale, dtype=float) * sign
         chance = np.sqrt(inflation * self._variance(mean / scale).sum(dtype=float))
-        least = max(_CLEAR_FLUX * chance, _SLIGHT_FLUX * np.sum(mean / scale, dtype=float))
-        return bool(mean.size > _FEW_VALUES and lacking < least)
+        return bool(mean.size > _FEW_VALUES and lacking < _CLEAR_FLUX * chance)
 
     def _evened(self, observed: Array, mean: Array) -> Array:
         """Take the ratio's cube root, which is nearly Gaussian (Wilson and Hilferty, 1931)."""
