@@ -34,6 +34,7 @@ _SEEN = 1.4
 _SCORED_VALUES, _SCORED_SLICES, _LEAST_SIDE = 20_000, 16, 32
 _CROP_BANDS, _MOSAIC_VALUES = 512, 2**20  # at most, which bounds the time that it takes
 _SCALE_SIDE = 11  # pixels: so wide that the scale does not follow any one value's noise
+_WILD = 6  # standard deviations from the data, which a sound estimate never is
 _CANDIDATES = 3  # crops that are read for each one used: in a small stack, all of it
 _ACTIVITY_SIDE = 4  # pixels: in sums over such squares, a change stands out from the noise
 # Standard errors. One crop may hold something odd, such as a spike, so alone it must say more.
@@ -212,11 +213,12 @@ class _Mosaic:
         noise = noise._for_window(index[self._axes.y], index[self._axes.x])
         estimate = noise._estimate_to_working(self._cube(denoisers(route).estimate(index)))
         # Speckle is judged by its relative error, and other noise nearly by its absolute one.
-        variance = np.nan_to_num(
-            noise._variance_estimate(self._cube(self._uncubed(self._values)[index]))
-        )
+        observed = np.nan_to_num(self._cube(self._uncubed(self._values)[index]))
+        variance = noise._variance_estimate(observed)
         nearby = np.maximum(ndimage.uniform_filter(variance, _SCALE_SIDE, axes=(2, 3)), 0)
         scale = np.sqrt(nearby + np.median(nearby) + 1e-30)
+        # A few wild estimates around a spike must not decide for the whole scene.
+        estimate = np.clip(estimate, observed - _WILD * scale, observed + _WILD * scale)
         return np.nan_to_num((estimate - self._cube(unseen[index])) / scale).astype(float).ravel()
 
 

@@ -30,7 +30,7 @@ _MOMENT = 15  # slices, over which the background of a brief feature is averaged
 _MOST_TRIES = 2  # boxes of other sizes, at a place where no lone feature was found
 _HINT = 0.7  # sigmas: what its box must lack for a fit to be worth its time
 _RESHAPED = 3.0  # the energy, in variances, that another shape must gain; noise gives it 2
-_MOST_GIVEN = 0.12  # sigmas, from a value beside a feature
+_MOST_GIVEN = 0.25  # sigmas, from a value beside a feature
 _SLAB_VALUES = 2**17  # so that a dozen copies stay in the processor's cache
 _NOTHING = np.zeros((1, 1, 1, 1))
 _FACES = ndimage.generate_binary_structure(3, 1)
@@ -151,7 +151,7 @@ def _lack(
     # The light that it lacked was spread around it: less further away, and in speckle less where
     # it is dark. No value gives up enough to show.
     bell = np.outer(*(np.hanning(n + 2)[1:-1] for n in detail.shape[1:]))
-    giving = np.ravel(bell * np.sqrt(variances)) * around
+    giving = np.ravel(bell * np.sqrt(variances))
     change -= np.clip(change.sum() / (giving.sum() + 1e-20), -_MOST_GIVEN, _MOST_GIVEN) * giving
     return np.outer(colour, change).reshape(estimate.shape)
 

@@ -20,6 +20,7 @@ from napari_lowrank.rare.boxes import Extent, Peak, Sums, apart
 # Noise passes 6 sigma once in 5e8 values. Larger boxes are fewer, so each doubling of the volume
 # lowers the bar, down to 5 sigma. Putting back what passes by chance then costs under 0.01 dB.
 SPIKE_SIGMAS, _LEAST_SIGMAS, _SIGMAS_A_DOUBLING = 6.0, 5.0, 0.25
+_FAINTEST = 0.02  # sigmas in each value: less is under a result's own error, however wide the box
 _FALSE_ALARMS = 0.01  # the share of runs in which noise alone gets a mark
 _BOXES_A_VALUE = 5  # about so many boxes are tested for each value of a scene
 # Energy counts as signal where it is this many times the noise's. Putting it back then lowers the
@@ -200,6 +201,8 @@ def scan(
                 search.energies(area, _TEXTURE_RATIO, textured=True)
 
     def counts(peak: Peak) -> bool:
+        if abs(peak.sigmas) < _FAINTEST * observed[peak.box].size ** 0.5:
+            return False
         known = True if valid is None else valid[peak.box]
         return peak.textured or not noise._is_own_error(
             observed[peak.box], estimate[peak.box], known, np.sign(peak.sigmas)

@@ -133,7 +133,7 @@ class Poisson(NoiseModel):
     def _score(self, observed: Array, mean: Array) -> tuple[Array, Array]:
         variance = self._even._variance(mean)
         # A trace of light in a band that is dark beside the others is no loss worth telling of.
-        variance = np.maximum(variance, min(variance.mean(), 1) * self._least_variance / 50)
+        variance = np.maximum(variance, min(variance.mean(), 1) * self._least_variance / 10)
         if self._scale is None:
             return observed - mean, variance
         weight = np.asarray(self._scale) ** -2
