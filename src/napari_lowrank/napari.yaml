@@ -1,5 +1,6 @@
 name: napari-lowrank
 display_name: Low-rank denoising
+icon: napari_lowrank:icon.svg
 categories: ["Image Processing", "IO"]
 contributions:
   commands:
@@ -8,7 +9,7 @@ contributions:
       python_name: napari_lowrank.plugin.dock.widget:DenoiseWidget
     - id: napari-lowrank.indian_pines
       title: Open the hyperspectral sample
-      python_name: napari_lowrank.io.samples:indian_pines
+      python_name: napari_lowrank.plugin.samples:indian_pines
     - id: napari-lowrank.hazelnut
       title: Open the photon-count sample
       python_name: napari_lowrank.io.samples:hazelnut
@@ -26,10 +27,13 @@ contributions:
       python_name: napari_lowrank.plugin.reader_writer:write_envi
     - id: napari-lowrank.write_geotiff
       title: Save as GeoTIFF
-      python_name: napari_lowrank.plugin.reader_writer:write_geotiff
+      python_name: napari_lowrank.plugin.reader_writer:write_by_ending
     - id: napari-lowrank.write_ome_tiff
       title: Save as OME-TIFF
       python_name: napari_lowrank.plugin.reader_writer:write_by_ending
+    - id: napari-lowrank.write_channels
+      title: Save as the channels of one OME-TIFF
+      python_name: napari_lowrank.plugin.reader_writer:write_channels
     - id: napari-lowrank.write_ome_zarr
       title: Save as OME-Zarr
       python_name: napari_lowrank.plugin.reader_writer:write_by_ending
@@ -114,6 +118,10 @@ contributions:
     - command: napari-lowrank.write_ome_tiff
       display_name: OME-TIFF
       layer_types: ["image"]
+      filename_extensions: [".ome.tif", ".ome.tiff"]
+    - command: napari-lowrank.write_channels
+      display_name: OME-TIFF, a channel for each layer
+      layer_types: ["image{2,999}"]
       filename_extensions: [".ome.tif", ".ome.tiff"]
     - command: napari-lowrank.write_ome_zarr
       display_name: OME-Zarr

@@ -65,7 +65,7 @@ def _is_narrow(figure: Any) -> bool:
 def _make_logarithmic(ax: "Axes", name: str, span: float) -> None:
     """Give the x or y axis a log scale, for values whose largest is `span` times the least.
 
-    The labels are plain text with no minor ticks, which draws several times sooner.
+    The labels are plain text with no minor ticks, which draws several times faster.
     """
     from matplotlib.ticker import LogLocator, NullLocator
 
@@ -115,7 +115,7 @@ def plot_spectrum(spectrum: Spectrum, ax: "Axes | None" = None) -> "Axes":
     before = np.asarray(spectrum.singular_values, float)
     after = before * spectrum.weights
     number = np.arange(1, len(before) + 1)
-    kept = spectrum.active & (after > 0)
+    kept, count = spectrum.active & (after > 0), np.count_nonzero(spectrum.active)
 
     ax.plot(number, before, ".-", color=_MEASURED, linewidth=0.8, label="Before")
     ax.plot(number[kept], after[kept], "o", color=_KEPT, markersize=3.5, label="After")
@@ -129,7 +129,7 @@ def plot_spectrum(spectrum: Spectrum, ax: "Axes | None" = None) -> "Axes":
         color=_KEPT,
         alpha=0.15,
         linewidth=0,
-        label=f"Kept: {np.count_nonzero(spectrum.active)} of {len(before)}",
+        label=f"Kept: {count} of {len(before)}" if count else "All of these are noise",
     )
 
     shown = np.concatenate([before, after[kept], [spectrum.edge]])

@@ -52,6 +52,21 @@ def denoised(image=NOISY, **options):
     return lr.denoise(image, lr.Gaussian(0.5), unfolding="bands", **options).image
 
 
+@pytest.mark.parametrize("streamed", [False, True])
+def test_keep_type_rounds_and_clips_but_never_onto_nodata(run, monkeypatch, streamed):
+    monkeypatch.setattr(files, "LAZY_ABOVE", 0 if streamed else files.LAZY_ABOVE)
+    image = (25 * NOISY - 20).clip(1, 255).astype("uint8")
+    image[:, :2, :2] = 0
+    lr.write("a.tif", image, metadata={"nodata": 0})
+    command = "a.tif --unfolding bands --sigma 12 -o"
+    assert run(f"{command} whole.tif --keep-type")[0] == run(f"{command} float.tif")[0] == 0
+    whole, exact = (lr.read(f"{name}.tif", lazy=False) for name in ("whole", "float"))
+    assert (whole.dtype, whole.metadata["nodata"]) == (np.uint8, 0)
+    assert exact.data.min() < 0
+    assert_array_equal(whole.data, np.where(image, exact.data.round().clip(1, 255), 0))
+    assert "add --overwrite" in run(f"{command} whole.tif")[2]
+
+
 def test_folder_of_every_format(run, folder):
     inputs = ["a.bil", "b.tif", "c.npy", "d.mat", "e.zarr"]
     for name in inputs:
@@ -135,10 +150,11 @@ def test_axes_and_lost_signal_are_printed(run, monkeypatch, streamed, name):
     image[20:23, 9:12, 5] += 3
     np.save("a.npy", image)
     command = f"a.npy -o {name} --axes yxb --active-set 2 --overwrite {QUICK}"
-    out = run(command)[1]
-    assert "Axes yxb: bands (24)" in out
-    assert re.search(r"Signal was removed in 1 place, most at index \(2[012], (9|10|11), 5\)", out)
-    assert "No signal was found" in run(f"{command} --keep-rare")[1]
+    _, out, err = run(command)
+    assert "Axes yxb: 24 bands" in out
+    assert "signal was removed too, in 1 place" in out
+    assert re.search(r"most at index \(2[012], (9|10|11), 5\)", err)
+    assert "Only noise was removed" in run(f"{command} --keep-rare")[1]
 
 
 def test_bad_files_are_reported_and_the_rest_finish(run, folder):
@@ -303,7 +319,7 @@ def test_the_error_map_is_written_and_added_by_a_rerun(run, folder, lazy, monkey
     lr.write("in/a.hdr", NOISY, metadata={"nodata": -1})
     if lazy:
         monkeypatch.setattr(
-            "napari_lowrank.cli.denoise_file.read", lambda p, **_: lr.read(p, lazy=True)
+            "napari_lowrank.image.folders.denoise_file.read", lambda p, **_: lr.read(p, lazy=True)
         )
     assert "times weaker" in run(f"in/a.hdr -o a.ome.tif {QUICK}")[1]
     assert run(f"in/a.hdr -o a.ome.tif {QUICK} --error")[0] == 0

@@ -12,7 +12,7 @@ import pytest
 
 import napari_lowrank as lr
 from napari_lowrank.cli import batch, main
-from napari_lowrank.cli.paths import pair_files
+from napari_lowrank.image.folders.paths import pair_files
 
 NOISY = np.random.default_rng(0).normal(size=(8, 12, 12))
 

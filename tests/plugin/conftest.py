@@ -76,7 +76,9 @@ def notifications():
 
 
 @pytest.fixture
-def dock(viewer):
+def dock(viewer, monkeypatch):
+    # The dock waits for a person to finish typing, and tests type at once.
+    monkeypatch.setattr("napari_lowrank.plugin.dock.widget._SETTLE_MS", 60)
     frame, widget = viewer.window.add_plugin_dock_widget("napari-lowrank", "Denoise")
     yield widget
     if widget.native.parent() is not None:

@@ -1,6 +1,7 @@
 import fnmatch
 import ntpath
 import posixpath
+from itertools import product
 from types import SimpleNamespace
 
 import dask.array as da
@@ -224,7 +225,13 @@ def test_a_layers_geometry_comes_back(viewer, tmp_path, suffix, shape, labels, r
     path = tmp_path / f"a{suffix}"
     layer.save(path, plugin=PLUGIN)
     viewer.layers.clear()
-    (again,) = viewer.open(path / "zarr.json" if path.is_dir() else path, plugin=PLUGIN)
+    opened = viewer.open(path / "zarr.json" if path.is_dir() else path, plugin=PLUGIN)
+    if ndim == 5:  # Each channel is a layer.
+        assert_array_equal(np.stack([channel.data for channel in opened], 1), data)
+        for name, channel in product(geometry, opened):
+            assert list(getattr(channel, name)) == [getattr(layer, name)[a] for a in (0, 2, 3, 4)]
+        return
+    (again,) = opened
     assert_array_equal(again.data, data)
     for name in ("rgb", *geometry):
         assert_array_equal(getattr(again, name), getattr(layer, name))

@@ -13,7 +13,10 @@ from napari_lowrank.io import samples
 HEADLESS = """
 import sys
 from napari_lowrank.cli import main
+from napari_lowrank.io import samples
 
+((image, settings, kind),) = samples.indian_pines()  # test_wheel.py runs the demo on all of it.
+samples.indian_pines = lambda: [(image[:, :48, :48], settings, kind)]
 status = main(["demo"])
 assert not {"qtpy", "PyQt6", "PySide6", "PyQt5", "napari"} & set(sys.modules)
 sys.exit(status)
@@ -66,6 +69,8 @@ def test_with_a_display_the_demo_shows_a_denoised_sample(viewer, wait, monkeypat
     assert main(["demo"]) == 0
     (dock,) = viewer.window.dock_widgets.values()
     wait(lambda: not dock.busy)
+    assert viewer.dims.current_step[0] == 103
+    assert "times weaker" in dock.report.verdict.value
     noisy, denoised = (np.diff(layer.data[103].astype(float)).std() for layer in viewer.layers)
     assert denoised < 0.6 * noisy
     assert dock.report.plots.canvas.figure.axes[0].get_ylabel() == "Singular value"
@@ -89,10 +94,10 @@ def test_without_a_display_the_demo_writes_files(tmp_path):
         capture_output=True,
         text=True,
     )
-    assert done.returncode == 0, done.stderr
+    assert (done.returncode, done.stderr) == (0, "")
     assert "no display" in done.stdout
     folder = tmp_path / "napari-lowrank-demo"
-    noisy = samples.indian_pines()[0][0][103].astype(float)
+    noisy = samples.indian_pines()[0][0][103, :48, :48].astype(float)
     denoised = np.asarray(lr.read(folder / "indian_pines_denoised.tif").data[103])
     assert np.diff(denoised, axis=0).std() < 0.6 * np.diff(noisy, axis=0).std()
     assert (folder / "indian_pines_spectrum.png").read_bytes().startswith(b"\x89PNG")

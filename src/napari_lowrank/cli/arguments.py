@@ -73,6 +73,7 @@ def _add_files(parser: argparse.ArgumentParser) -> None:
     add("--nodata", type=float, metavar="VALUE", help="the value of missing pixels")
     add("--plot", action="store_true", help="save the spectrum plot beside each result")
     add("--error", action="store_true", help="write each value's error beside each result")
+    add("--keep-type", action="store_true", help="round and clip results to the input's type")
     add("--overwrite", action="store_true", help="replace existing results; never an input")
     add("--scheduler", metavar="ADDRESS", help="compute on this dask.distributed scheduler")
 

@@ -2,7 +2,6 @@
 
 import argparse
 import asyncio
-import errno
 import sys
 import warnings
 from collections.abc import Iterator
@@ -14,8 +13,8 @@ from tqdm import tqdm
 
 from napari_lowrank._progress import Progress, watched_by
 from napari_lowrank.cli.arguments import UsageError, chosen_noise, chosen_options
-from napari_lowrank.cli.denoise_file import Settings, denoise_file
-from napari_lowrank.cli.paths import FilePair, pair_files
+from napari_lowrank.image.folders.denoise_file import Settings, denoise_file, explain
+from napari_lowrank.image.folders.paths import FilePair, pair_files
 from napari_lowrank.io.files import local_path, open_image
 
 _PATIENCE = 10  # Seconds for a scheduler to answer, not tuned. dask's own 30 look like a hang.
@@ -45,11 +44,20 @@ def run_batch(arguments: argparse.Namespace) -> int:
             arguments.plot,
             mask,
             arguments.error,
+            lambda text: print(text, "To try one, name it as an input.", file=sys.stderr),
         )
     except (OSError, TypeError, ValueError) as error:
         raise UsageError(error) from None
     on_cluster = arguments.scheduler is not None
-    settings = Settings(noise, options, arguments.variable, mask, arguments.overwrite, on_cluster)
+    settings = Settings(
+        noise,
+        options,
+        arguments.variable,
+        mask,
+        arguments.overwrite,
+        on_cluster,
+        arguments.keep_type,
+    )
     with _cluster(arguments.scheduler):
         failed = [
             pair.source.name
@@ -135,19 +143,8 @@ def _attempt(pair: FilePair, settings: Settings, count: str) -> bool:
             with watched_by(show_progress):
                 denoise_file(pair, settings, say)
         except Exception as error:
-            say(f"error: {_explain(error, pair)}", sys.stderr)
+            reason = explain(error, pair)
+            flag = " Or add --overwrite." * ("overwrite" in getattr(reason, "options", ()))
+            say(f"error: {reason}{flag}", sys.stderr)
             return False
     return True
-
-
-def _explain(error: Exception, pair: FilePair) -> str:
-    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-        return (
-            f"There is no room for {pair.output} ({error.strerror}). "
-            "Free some space, and run the same command again."
-        )
-    if isinstance(error, MemoryError):
-        return "Memory ran out. Set NAPARI_LOWRANK_THREADS lower, to hold fewer tiles at a time."
-    if isinstance(error, ImportError | OSError | ValueError | TypeError):
-        return str(error)
-    return f"{type(error).__name__}: {error}"

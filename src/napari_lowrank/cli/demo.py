@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from napari_lowrank.io import samples
+from napari_lowrank.io.samples import NOISY_BAND
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -15,8 +16,6 @@ if TYPE_CHECKING:
 
     from napari_lowrank.plugin.dock.widget import DenoiseWidget
 
-NOISY_BAND = 103
-"""A band of Indian Pines at the edge of water absorption, where little light is left."""
 _DEFAULT_OUTPUT = Path("napari-lowrank-demo")
 _BINDINGS = ("PyQt6", "PySide6", "PyQt5")
 _START_QT = "from qtpy.QtWidgets import QApplication; QApplication([])"
@@ -66,23 +65,23 @@ def open_demo(viewer: "Viewer") -> "DenoiseWidget":
         viewer.fit_to_view()
 
     viewer.layers.events.inserted.connect(fit_both)
-    viewer.dims.set_current_step(0, NOISY_BAND)
     _, widget = viewer.window.add_plugin_dock_widget("napari-lowrank", "Denoise")
+    widget.settings.repair.value = True  # This sensor left stripes and spikes.
     widget.denoise.native.click()
     return widget
 
 
 def _write_files(folder: Path) -> None:
     from napari_lowrank.image.api import denoise
-    from napari_lowrank.image.summary import spectrum_caption
+    from napari_lowrank.image.words.summary import spectrum_caption, verdict_line
     from napari_lowrank.io.files import write
     from napari_lowrank.plots import save_drawing, save_spectrum_plot
 
     folder.mkdir(parents=True, exist_ok=True)
     ((image, settings, _),) = samples.indian_pines()
     print("Denoising the Indian Pines sample.", flush=True)
-    result = denoise(image)
-    print(f"{result.noise}.\n{result.check.verdict}")
+    result = denoise(image, repair=True)
+    print(f"{result.noise}.\n{verdict_line(result)}")
 
     paths = [
         folder / f"indian_pines_{name}" for name in ("denoised.tif", "spectrum.png", "band.png")

@@ -21,6 +21,7 @@ from napari_lowrank.image.errors.reruns import Reruns
 from napari_lowrank.image.preparing import as_cube
 from napari_lowrank.image.scene import Scene, in_chunks
 from napari_lowrank.image.spectra.factors import factors_of
+from napari_lowrank.image.words.methods import methods_text
 from napari_lowrank.matrix.spectrum import Spectrum
 from napari_lowrank.noise.check import FitCheck
 from napari_lowrank.noise.models import NoiseModel
@@ -117,6 +118,11 @@ class Result:
     def improvement(self) -> float:
         """The input's mean squared error over the result's, in dB, as estimated on a sample."""
         return improvement_of(self._denoiser, self._estimate)
+
+    @property
+    def methods(self) -> str:
+        """A paragraph for a paper: the version, the noise and the route, and then references."""
+        return methods_text(self._denoiser)
 
     def resample(self, count: int, seed: int = 0) -> Iterator[Any]:
         """Yield images like `image`, each denoised from the estimate under fresh noise.

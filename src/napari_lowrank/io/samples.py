@@ -9,6 +9,9 @@ from napari_lowrank._typing import Array
 
 Sample = list[tuple[Array, dict[str, Any], str]]
 
+NOISY_BAND = 103
+"""A band of Indian Pines at the edge of water absorption, where little light is left."""
+
 
 def _sample(file: str, bands: str | None = None, **settings: Any) -> Sample:
     """Return a layer's data. `bands` names the stored array that says where each band lies."""

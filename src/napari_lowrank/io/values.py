@@ -80,6 +80,26 @@ class _Converted(StoredArray):
         return values
 
 
+def in_type(image: Any, dtype: np.dtype[Any], nodata: float | None) -> Any:
+    """Return a result rounded and clipped to its input's integer type. Floats stay as they are.
+
+    A valid value that would land on `nodata` takes the next whole number instead.
+
+    >>> in_type(np.array([-3, 0, 0.2, 1.6, 300]), np.dtype("uint8"), nodata=0)
+    array([  1,   0,   1,   2, 255], dtype=uint8)
+    """
+    if dtype.kind not in "iu":
+        return image
+    if not isinstance(image, np.ndarray):  # dask
+        return image.map_blocks(in_type, dtype, nodata, meta=image._meta.astype(dtype))
+    # The top of a 64-bit type would round up as a float, and so wrap around.
+    low, high = np.iinfo(dtype).min, np.floor(np.nextafter(np.iinfo(dtype).max + 1.0, 0))
+    whole = np.rint(image, dtype=np.result_type(dtype, image.dtype)).clip(low, high)
+    if nodata is not None:
+        whole[(whole == nodata) & (image != nodata)] += 1 if nodata < high else -1
+    return whole.astype(dtype.newbyteorder("="))
+
+
 def calibrated(
     stored: StoredArray,
     metadata: dict[str, Any],

@@ -1,12 +1,16 @@
 """Where a result goes in the layer list, and what must be hidden for it to be seen."""
 
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from weakref import ReferenceType, WeakKeyDictionary, WeakSet, ref
 
 from napari.components import ViewerModel
 from napari.layers import Image, Layer
 
+LOOK = ("colormap", "contrast_limits", "gamma")
 _COVERING = ("translucent", "translucent_no_depth", "opaque")
 _sources: WeakKeyDictionary[Layer, ReferenceType[Image]] = WeakKeyDictionary()
+_given_names: WeakKeyDictionary[Layer, str] = WeakKeyDictionary()
 _hidden_by: WeakKeyDictionary[Layer, WeakSet[Layer]] = WeakKeyDictionary()
 
 
@@ -26,6 +30,23 @@ def add_beside(viewer: ViewerModel, layer: Layer, source: Image) -> None:
     _sources[layer] = ref(source)
     family = [i for i, other in enumerate(viewer.layers) if source in (other, source_of(other))]
     viewer.layers.insert(max(family, default=len(viewer.layers) - 1) + 1, layer)
+    _given_names[layer] = layer.name
+
+
+def is_renamed(layer: Layer) -> bool:
+    """Return whether the user has given a layer of ours a name, and so means to keep it."""
+    return layer.name != _given_names.get(layer)
+
+
+@contextmanager
+def keeping_selection(viewer: ViewerModel) -> Iterator[None]:
+    """Give the selection back after adding a layer, since napari selects each new one."""
+    selection = viewer.layers.selection
+    before = set(selection)
+    yield
+    if set(selection) != before:
+        selection.clear()
+        selection.update(before)
 
 
 def _pictures(viewer: ViewerModel, source: Image | None) -> list[Layer]:
@@ -63,22 +84,22 @@ def uncover(viewer: ViewerModel, result: Layer) -> None:
 
 
 class Flip:
-    """Puts the sources in the place of all visible results, and back."""
+    """Puts the sources in the place of all visible results, with the results' look, and back."""
 
     def __init__(self, viewer: ViewerModel) -> None:
-        self._viewer = viewer
-        self._was_visible: WeakKeyDictionary[Layer, bool] = WeakKeyDictionary()
+        self._viewer, self._undo = viewer, ExitStack()
+
+    def _set(self, layer: Layer, **settings: object) -> None:
+        for key, value in settings.items():
+            self._undo.callback(setattr, layer, key, getattr(layer, key))
+            setattr(layer, key, value)
 
     def show_before(self, before: bool) -> None:
         """Show the sources, or undo that."""
-        while self._was_visible:
-            layer, visible = self._was_visible.popitem()
-            layer.visible = visible
+        self._undo.close()
         for layer in self._viewer.layers if before else ():
             source = source_of(layer)
-            if source is None or source not in self._viewer.layers:
-                continue
-            if layer in _pictures(self._viewer, source):
-                for changed, visible in ((source, True), (layer, False)):
-                    self._was_visible.setdefault(changed, changed.visible)
-                    changed.visible = visible
+            if source in self._viewer.layers and layer in _pictures(self._viewer, source):
+                # Visible first: with auto-contrast, showing a layer sets its limits anew.
+                self._set(source, visible=True, **{key: getattr(layer, key) for key in LOOK})
+                self._set(layer, visible=False)

@@ -16,13 +16,14 @@ from napari_lowrank._options import Options
 from napari_lowrank._progress import portion
 from napari_lowrank._typing import Family
 from napari_lowrank.image.denoiser import Denoiser
+from napari_lowrank.image.folders.paths import named_beside
 from napari_lowrank.image.result import Result, run
-from napari_lowrank.image.summary import axis_labels
+from napari_lowrank.image.words.summary import axis_labels
 from napari_lowrank.io.files import unmasked
 from napari_lowrank.io.formats.zarr import COARSEST, open_levels, stream_to_zarr
 from napari_lowrank.io.metadata import fitted
 from napari_lowrank.noise.models import NoiseModel
-from napari_lowrank.plugin.layer_input import Request, store_beside
+from napari_lowrank.plugin.layer_input import Request
 from napari_lowrank.plugin.layer_output import Outcome, show_outcome, unwrapped
 
 _SHARE_OF_FREE_MEMORY = 0.6  # a margin, not a measurement: napari needs room to show the result
@@ -179,7 +180,7 @@ def derived_levels(outcome: Outcome, role: str) -> list[Any]:
     image = result.error if role == "error" else replace(result).repaired.astype(np.uint8)
     if (store := outcome.request.store) is None:
         return _levels(outcome, image)
-    return _write(outcome, image, store_beside(store, role), role)
+    return _write(outcome, image, named_beside(store, role), role)
 
 
 def _write(outcome: Outcome, array: Any, path: Path, role: str) -> list[Any]:
@@ -199,7 +200,7 @@ def _write(outcome: Outcome, array: Any, path: Path, role: str) -> list[Any]:
 def _to_store(outcome: Outcome, store: Path) -> Result:
     paths = {"denoised": store}
     if residual := outcome.request.residual:
-        paths["residual"] = store_beside(store, "residual")
+        paths["residual"] = named_beside(store, "residual")
     for path in filter(Path.exists, paths.values()):
         raise FileExistsError(f"{path} exists already. Choose another name, or delete it.")
 

@@ -15,9 +15,10 @@ from numpy.typing import ArrayLike
 
 from napari_lowrank._options import Options
 from napari_lowrank._typing import Array, Mask, Unfolding
+from napari_lowrank._warnings import held_back
 from napari_lowrank.image.axes import Axes
 from napari_lowrank.image.denoiser import Denoiser
-from napari_lowrank.image.preparing import prepare
+from napari_lowrank.image.preparing import measure_noise, prepare
 from napari_lowrank.image.repairs import Mended
 from napari_lowrank.image.scene import Scene, axes_of, family_of
 from napari_lowrank.io.raster import Raster
@@ -25,6 +26,7 @@ from napari_lowrank.noise.models import NoiseModel
 from napari_lowrank.plugin.reader_writer import layer_metadata
 
 _EAGER_MASK = 2**26  # entries: 64 MB
+_FEWEST_FLAT = 200  # pixels: their standard deviation is then known to 5%
 _CHUNK = 1024  # pixels a side of a region's mask: their coordinates take 16 MB
 
 
@@ -37,12 +39,6 @@ def as_raster(layer: Image) -> Raster:
     """Return the layer's finest level with all that the layer says about it."""
     own = {"axis_labels": layer.axis_labels, "rgb": layer.rgb}
     return Raster(full_resolution(layer), {**layer.metadata, **own})
-
-
-def store_beside(store: Path, word: str) -> Path:
-    """Return the name of another store, with a word added before the whole ending."""
-    ending = ".ome.zarr" if store.name.endswith(".ome.zarr") else store.suffix
-    return store.with_name(f"{store.name.removesuffix(ending)}-{word}{ending}")
 
 
 @dataclass(eq=False)
@@ -70,9 +66,31 @@ class Request:
         if self.noise == "auto":
             self.noise = family_of(self.raster) or "auto"
 
+    @property
+    def settings(self) -> tuple[object, ...]:
+        """All that was chosen and decides the result."""
+        return self.noise, self.options, self.region
+
     def scene(self, mask: ArrayLike | None = None) -> Scene:
         """Return the image as the pipeline sees it, with `mask` in place of the request's own."""
         return Scene(self.raster, self.options, mask)
+
+    def noise_in_region(self) -> NoiseModel:
+        """Measure the noise's level and correlation in the region alone.
+
+        An area of one brightness cannot show the family, the offset or the read noise, so the
+        whole image gives those.
+        """
+        if (count := np.count_nonzero(area := np.asarray(self._covered))) < _FEWEST_FLAT:
+            raise ValueError(
+                f"It covers {count} pixels of {self.source.name}. Mark at least {_FEWEST_FLAT}."
+            )
+        options = Options(axes=self.options.axes, nodata=self.options.nodata)
+        with held_back():
+            whole = measure_noise(self.raster, self.noise, options, None)
+        unknown = {whole._level, "correlation", "band_correlation", "pixel_scale"}
+        known = replace(whole, **{name: None for name in unknown if hasattr(whole, name)})
+        return measure_noise(self.raster, known, options, area)
 
     def prepare(self) -> Denoiser:
         """Fit the noise, on the whole image even if only a region is to be denoised."""

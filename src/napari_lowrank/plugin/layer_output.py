@@ -14,13 +14,13 @@ from napari_lowrank.image.axes import Axes
 from napari_lowrank.image.denoiser import Denoiser
 from napari_lowrank.image.result import Result
 from napari_lowrank.noise.models import Gamma, NoiseModel
-from napari_lowrank.plugin.comparing import add_beside, cover
+from napari_lowrank.plugin.comparing import LOOK, add_beside, cover, is_renamed
 from napari_lowrank.plugin.contrast import valid_range
 from napari_lowrank.plugin.layer_input import Request
 
 GEOMETRY = ("scale", "translate", "rotate", "shear", "affine", "units", "axis_labels")
-LOOK = ("colormap", "contrast_limits", "gamma")
 _DISPLAY = ("auto_contrast", "blending", "opacity", "interpolation2d", "rendering")
+_NAMES = {"repaired": "mask of repairs"}  # of the layers that are not called by their role
 _LEAST_CONTRAST = 0.1  # of the grey scale; a picture that spans less looks blank
 
 
@@ -34,6 +34,8 @@ class Outcome:
     images: dict[str, list[Any]] = field(default_factory=dict)
     """The levels of each image that is yet to be shown, finest first."""
     layers: dict[str, Any] = field(default_factory=dict)
+    inputs_changed: bool = False
+    """Whether the image or the region has been edited since."""
 
     @property
     def axes(self) -> Axes:
@@ -114,9 +116,10 @@ def put(
                     setattr(replacing, key, value)
             return replacing
         viewer.layers.remove(replacing)
+    role = metadata["lowrank"]["role"]
     layer = Image(
         data,
-        name=f"{source.name} {metadata['lowrank']['role']}",
+        name=f"{source.name} {_NAMES.get(role, role)}",
         metadata=metadata,
         multiscale=multiscale,
         rgb=levels[0].ndim > source.ndim,
@@ -133,7 +136,9 @@ def put(
 def show_outcome(viewer: ViewerModel, outcome: Outcome, replacing: Outcome | None = None) -> Image:
     """Move a run's images into layers, and return the denoised one."""
     source, region = outcome.request.source, outcome.request.region
-    old = dict(replacing.layers) if replacing else {}
+    # A renamed layer is kept, and a renamed result keeps the layers that belong to it.
+    earlier = replacing.layers if replacing and not is_renamed(replacing.layers["denoised"]) else {}
+    old = {role: layer for role, layer in earlier.items() if not is_renamed(layer)}
     for role in list(outcome.images):
         levels, appearance = outcome.images.pop(role), look(source)
         if role == "residual":

@@ -1,5 +1,6 @@
 """Layers that mark where a run lost signal and what it repaired, and its errors and maps."""
 
+from contextlib import nullcontext
 from itertools import islice, product
 from typing import Any
 
@@ -9,7 +10,7 @@ from napari.layers import Points
 from napari.utils import Colormap
 
 from napari_lowrank.image.checking import centre_of
-from napari_lowrank.plugin.comparing import add_beside
+from napari_lowrank.plugin.comparing import add_beside, keeping_selection
 from napari_lowrank.plugin.layer_output import Outcome, geometry, put
 from napari_lowrank.rare.boxes import Peak
 
@@ -32,7 +33,8 @@ def show_derived(viewer: ViewerModel, outcome: Outcome, role: str, levels: list[
     if role == "repaired":
         colours = Colormap([(1, 0, 1, 0), (1, 0, 1, 1)], name="repaired")
         look = {"colormap": colours, "contrast_limits": (0, 1), "blending": "translucent_no_depth"}
-    outcome.layers[role] = put(viewer, source, levels, {"lowrank": {"role": role}}, look)
+    with keeping_selection(viewer) if role == "repaired" else nullcontext():
+        outcome.layers[role] = put(viewer, source, levels, {"lowrank": {"role": role}}, look)
     if role == "maps" and (axis := outcome.axes.band or 0) - source.ndim < -2:
         # There are fewer maps than bands, so the slider may lie beyond them.
         start = source.data_to_world((0,) * source.ndim)[axis]
@@ -78,7 +80,8 @@ def show_loss(viewer: ViewerModel, outcome: Outcome, number: int) -> None:
     source, losses = outcome.request.source, outcome.result._losses
     if "lost signal" not in outcome.layers:
         outcome.layers["lost signal"] = _rings(outcome, losses)
-        add_beside(viewer, outcome.layers["lost signal"], source)
+        with keeping_selection(viewer):
+            add_beside(viewer, outcome.layers["lost signal"], source)
     outcome.layers["lost signal"].visible = True
 
     loss, dims, camera = losses[number], viewer.dims, viewer.scene.camera

@@ -1,5 +1,6 @@
 """napari's reader and writers. Only choosing among a file's images needs Qt."""
 
+import re
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -15,9 +16,9 @@ from napari_lowrank.io.formats.zarr import COARSEST
 from napari_lowrank.io.geometry import for_axes, letter_of, placed, reordered, y_and_x_last
 from napari_lowrank.io.metadata import MAP, PER_AXIS, PER_BAND, SPECTRAL, Metadata
 from napari_lowrank.io.stored_array import SeveralImagesError, StoredArray, Thinned, as_dask, grow
+from napari_lowrank.plugin.channels import LayerData, joined, split
 from napari_lowrank.plugin.contrast import valid_range
 
-LayerData = tuple[Any, ...]
 Paths = str | Sequence[str]
 
 _STORE_FILES = ("zarr.json", ".zarray", ".zgroup")
@@ -79,10 +80,10 @@ def _read_with_napari(path: Paths) -> list[Any]:
 
 
 def read_layers(path: Paths) -> list[LayerData]:
-    """Return the layer of a file or a stack, or those that the user chooses among several."""
+    """Return the layers of a file or a stack, or those that the user chooses among several."""
     paths = [_image_path(name) for name in _listed(path)]
     try:
-        return [_layer(paths, None)]
+        return _layers(paths, None)
     except SeveralImagesError as error:
         if "qtpy.QtWidgets" not in sys.modules:
             raise
@@ -91,7 +92,8 @@ def read_layers(path: Paths) -> list[LayerData]:
         if not can_ask():
             raise
         chosen = choose_images(paths[0], error.images)
-    return [_layer(paths, name) for name in chosen] or [(None,)]  # napari's word for no layer
+    layers = [layer for name in chosen for layer in _layers(paths, name)]
+    return layers or [(None,)]  # napari's word for no layer
 
 
 def open_hdf5() -> None:
@@ -112,7 +114,7 @@ def open_hdf5() -> None:
                 viewer.add_image(data, **details[0])
 
 
-def _layer(paths: list[Path], variable: str | None) -> LayerData:
+def _layers(paths: list[Path], variable: str | None) -> list[LayerData]:
     images = [files.open_image(path, variable) for path in paths]
     sources = [[source for source, _ in levels] for levels in images]
     metadata = images[0][0][1] if len(paths) == 1 else _stacked_metadata(paths, images)
@@ -156,7 +158,7 @@ def _layer(paths: list[Path], variable: str | None) -> LayerData:
     misleading = metadata.keys() & {"nodata", "bad_bands", "noise"}
     if lazy or misleading or (rgb and data[0].dtype != np.uint8):
         options["contrast_limits"] = valid_range(pyramids[0][-1], plane, metadata)
-    return data if len(data) > 1 else data[0], options, "image"
+    return split(data if len(data) > 1 else data[0], options)
 
 
 def _known_unit(unit: str | None) -> Any:
@@ -220,32 +222,18 @@ def _browsable(source: StoredArray, plane: list[int]) -> Any:
 def write_envi(path: str, data: Any, meta: dict[str, Any]) -> list[str]:
     """Save an image layer as ENVI, and return the data file and the header."""
     written = envi.envi_targets(files.local_path(path))
-    _write(path, data, meta)
+    _write(path, [(data, meta)])
     return list(map(str, written))
 
 
-def write_geotiff(path: str, data: Any, meta: dict[str, Any]) -> list[str]:
-    """Save an image layer as GeoTIFF, or as a stack of pages if it has no bands."""
-    # napari may pick this writer for any .tif, and microscopy software expects pages.
-    metadata = meta.get("metadata", {})
-    banded = "band" in meta.get("axis_labels", ()) or metadata.keys() & {*MAP, *SPECTRAL}
-    if (
-        not (banded or meta.get("rgb") or "tiff" in metadata)
-        and len(_finest(data, meta).shape) == 3
-    ):
-        meta = meta | {"metadata": {**metadata, "tiff": {"axes": "QYX"}}}
-    _write(path, data, meta)
-    return [str(path)]
-
-
 def write_by_ending(path: str, data: Any, meta: dict[str, Any]) -> list[str]:
-    """Save an image layer as OME-TIFF, OME-Zarr or a table, as the name's ending says."""
-    _write(path, data, meta)
-    return [str(path)]
+    """Save an image layer in the format that the name's ending says."""
+    return _write(path, [(data, meta)])
 
 
-def _finest(data: Any, meta: dict[str, Any]) -> Any:
-    return data[0] if meta.get("multiscale") else data
+def write_channels(path: str, layers: list[LayerData]) -> list[str]:
+    """Save several image layers as the channels of one OME-TIFF."""
+    return _write(path, layers)
 
 
 def layer_metadata(meta: dict[str, Any]) -> Metadata:
@@ -265,15 +253,37 @@ def layer_metadata(meta: dict[str, Any]) -> Metadata:
     return kept | own | {"rgb": meta.get("rgb") or None}
 
 
-def _write(path: str, data: Any, meta: dict[str, Any]) -> None:
-    data, metadata = files.as_array(_finest(data, meta)), layer_metadata(meta)
+def _as_stored(data: Any, meta: dict[str, Any]) -> tuple[Any, Metadata]:
+    """Return a layer's finest level and its metadata, with colour first, as files have it."""
+    data, metadata = (
+        files.as_array(data[0] if meta.get("multiscale") else data),
+        layer_metadata(meta),
+    )
     if meta.get("rgb"):
         order = [*range(data.ndim - 3), -1, -3, -2]
         data, metadata = data.transpose(order), reordered(metadata, order, data.ndim)
+    return files.unmasked(data, metadata)
+
+
+def save_layers(path: Path, layers: Sequence[LayerData]) -> None:
+    """Write the data and settings of one image layer, or of several as channels, to one file."""
+    images = [_as_stored(*layer[:2]) for layer in layers]
+    data, metadata = (
+        images[0] if len(images) == 1 else joined(images, [each[1]["name"] for each in layers])
+    )
+    # Microscopy software expects a page for each slice, and GIS software one page of bands.
+    labels = metadata.get("axis_labels", ())
+    banded = "band" in labels or metadata.get("rgb") or metadata.keys() & {*MAP, *SPECTRAL, "tiff"}
+    if re.search(r"(?i)(?<!\.ome)\.tiff?$", path.name) and data.ndim == 3 and not banded:
+        metadata["tiff"] = {"axes": "QYX"}
     # The save dialog has asked about replacing `path`, but not about a file beside it.
-    overwrite = files.local_path(path).exists()
+    files.write(path, data, metadata=metadata, overwrite=path.exists())
+
+
+def _write(path: str, layers: Sequence[LayerData]) -> list[str]:
     try:
-        files.write(path, data, metadata=metadata, overwrite=overwrite)
+        save_layers(files.local_path(path), layers)
     except ValueError as error:
         # Layer.save takes this type to mean that there is no such writer, and drops the message.
         raise OSError(f"{path} was not saved. {error}") from error
+    return [str(path)]

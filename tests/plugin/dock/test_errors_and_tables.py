@@ -9,7 +9,7 @@ def test_the_error_and_the_maps_are_reported_and_shown(viewer, dock, cube, denoi
     settle()
     result, report = dock._button.outcomes[cube].result, dock.report
     times = np.std(scene.noisy - scene.clean) / np.std(result.image - scene.clean)
-    assert abs(float(report.improvement.native.text().split()[4]) - times) < 0.6
+    assert abs(float(report.verdict.native.text().split()[4]) - times) < 0.6
 
     report.plots.open_tab("Pixel")
     viewer.cursor.position = (0, 10, 12)

@@ -226,7 +226,7 @@ def test_radar_in_decibels_comes_back_in_decibels(viewer, dock, denoised, press,
     assert np.array_equal(scope["denoised"].data, result.data)
     dock.noise.scale.value = "intensity"
     settle()
-    assert "Noise level > Stored as (try Decibels)" in dock.detected.value
+    assert "choose “Noise level > Stored as: Decibels”" in dock.detected.value
 
 
 def test_an_envi_cube_keeps_its_nodata_and_bad_bands(

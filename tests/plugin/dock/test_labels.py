@@ -12,8 +12,8 @@ CUBE = np.random.default_rng(0).gamma(1, 1, (4, 12, 12))
 @pytest.mark.parametrize(
     ("image", "noise", "options", "control"),
     [
-        (grey(), "auto", {"unfolding": "bands"}, "Options > Unfolding (try Patches)"),
-        (CUBE[:, :5], "auto", {"unfolding": "patches"}, "Options > Unfolding (try Bands)"),
+        (grey(), "auto", {"unfolding": "bands"}, "Use “Options > Unfolding: Patches”"),
+        (CUBE[:, :5], "auto", {"unfolding": "patches"}, "Use “Options > Unfolding: Bands”"),
         (grey(), "auto", {"patch_size": 1}, "Advanced > Patch size"),
         (grey() * np.nan, "auto", {}, "See Noise"),
         (grey(), lr.Gaussian([1, 2]), {}, "Options > Axes"),

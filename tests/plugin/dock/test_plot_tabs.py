@@ -51,7 +51,7 @@ def test_dragging_the_cut_changes_the_rank(
     qtbot.mouseRelease(panel.canvas, LEFT, pos=end)
     settle()
     assert len(viewer.layers) == 2
-    assert dock.settings.value.active_set == result.metadata["lowrank"]["active_set"] == 10
+    assert dock.settings.read().active_set == result.metadata["lowrank"]["active_set"] == 10
     assert np.array_equal(result.data, expected)
 
     press(panel.automatic)
@@ -114,7 +114,7 @@ def test_a_single_image_gets_a_summary_and_a_ratio(viewer, dock, press, settle):
     settle()
     denoised, ratio = viewer.layers[1:]
     assert np.allclose(ratio.data, noisy / denoised.data)
-    assert "groups" in dock.report.plots.hint.value
+    assert "similar patches" in dock.report.plots.hint.value
     assert not dock.report.plots.automatic.visible
     dock.report.plots.open_tab("Component")
     assert "bands" in dock.report.plots.hint.value

@@ -47,9 +47,13 @@ def test_one_press_shows_every_selected_channel_denoised(viewer, dock, volume, p
         expected = lr.denoise(source.data, noise, axes="zyx", effort="fast").image
         assert np.array_equal(viewer.layers[f"{source.name} denoised"].data, expected)
 
+    look, result = (a.colormap.name, a.contrast_limits), viewer.layers["a denoised"]
+    result.colormap, result.contrast_limits = "yellow", (0, 0.5)
     press(dock.before)
     assert visible(viewer) == ["a", "b"]
+    assert (a.colormap.name, a.contrast_limits) == ("yellow", [0, 0.5])
     press(dock.before)
+    assert (a.colormap.name, a.contrast_limits) == look
     assert visible(viewer) == ["a denoised", "b denoised"]
     viewer.layers.remove("a denoised")
     assert visible(viewer) == ["a", "b denoised"]
@@ -61,16 +65,16 @@ def test_axes_are_shown_changed_and_remembered(viewer, dock, volume, settle):
     axes = dock.settings.axes
     assert [menu.label for menu in axes.menus][:2] == ["0: channel (2)", "1: time (6)"]
     assert axes.menus[1].native.currentText() == "Automatic (time)"
-    assert "Axes ctyx: channels (2), time (6)" in dock.detected.value
+    assert "2 channels; 6 time points" in dock.detected.value
     for axis, role, letters in ((1, "c", "tcyx"), (3, "b", "tyxb"), (3, "y", "tbxy")):
         axes.menus[axis].value = role
-        assert dock.settings.value.axes == letters
+        assert dock.settings.read().axes == letters
     viewer.add_image(volume[0])
-    assert (len(axes.menus), dock.settings.value.axes) == (3, None)
+    assert (len(axes.menus), dock.settings.read().axes) == (3, None)
     viewer.layers.selection.active = first
-    assert dock.settings.value.axes == "tbxy"
+    assert dock.settings.read().axes == "tbxy"
     axes.menus[2].value = ""
-    assert dock.settings.value.axes is None
+    assert dock.settings.read().axes is None
 
 
 def test_preview_of_a_stack_is_its_result_and_is_not_added_to_it(viewer, dock, volume, settle):
@@ -104,10 +108,10 @@ def test_a_rank_keeps_the_bands_that_the_data_chose(viewer, dock, scene, press, 
     press(dock.denoise)
     settle()
     result = viewer.layers[1]
-    assert "time (24) by bands" in dock.detected.value
+    assert "24 time points, denoised by shared components" in dock.detected.value
     dock._set_rank(5)
     settle()
-    assert dock.settings.value.axes == result.metadata["lowrank"]["axes"] == "cbyx"
+    assert dock.settings.read().axes == result.metadata["lowrank"]["axes"] == "cbyx"
     assert dock.settings.keep_rare.value
     assert result.metadata["lowrank"]["keep_rare"]
     assert np.array_equal(result.data, run_copied_script(dock, press).data)

@@ -82,7 +82,7 @@ def test_estimates_are_filled_in_and_can_be_typed_over(viewer, dock, cube, press
     shown = [name for name, field in dock.noise.fields.items() if field.native.isVisible()]
     assert shown == ["gain", "offset", "read_noise", "correlation", "band_correlation"]
     dock.noise.fields["gain"].value, dock.noise.fields["correlation"].value = "1 2", "0.5 0"
-    assert dock.noise.value == lr.Poisson([1, 2], correlation=(0.5, 0))
+    assert dock.noise.read() == lr.Poisson([1, 2], correlation=(0.5, 0))
 
 
 def test_only_valid_methods_are_offered(viewer, dock, scene, settle):
@@ -158,6 +158,13 @@ def test_running_again_updates_or_adds(viewer, dock, cube, press, settle):
     settle()
     assert names(viewer) == ["renamed", "cube denoised", "renamed denoised"]
 
+    viewer.layers[-1].name, kept = "mine", viewer.layers[-1].data
+    dock.settings.output.value = "update"
+    press(dock.denoise)
+    settle()
+    assert names(viewer)[2:] == ["mine", "renamed denoised"]
+    assert viewer.layers["mine"].data is kept
+
 
 def test_copied_script_repeats_the_result(viewer, dock, cube, press, settle):
     cube.data[:, :3, :3] = -9
@@ -194,29 +201,36 @@ def test_bad_input_is_a_plain_notification(viewer, dock, cube, press, settle, no
     assert names(viewer) == ["cube", "cube denoised"]
 
 
-def test_a_poor_fit_warns_on_every_run(dock, cube, press, settle, notifications):
+def test_a_poor_fit_is_told_plainly_and_one_button_mends_it(dock, cube, press, settle):
+    report = dock.report
     dock.noise.family.value = "gaussian"
     dock.noise.fields["sigma"].value = "3"
-    for count in (1, 2):
-        press(dock.denoise)
-        settle()
-        assert sum(dock.report.verdict.value in n.message for n in notifications) == count
-        assert "border-left" in dock.report.verdict.native.styleSheet()
-
-
-def test_a_verdict_and_its_notification_name_the_controls(dock, cube, press, settle, notifications):
-    dock.noise.family.value = "gaussian"
-    dock.noise.fields["sigma"].value = "0.03"
     press(dock.denoise)
     settle()
-    for text in (dock.report.verdict.value, notifications[-1].message):
-        assert "Noise (try Detect automatically)" in text
+    assert "border-left" in report.verdict.native.styleSheet()
+    assert "Noise: Detect automatically" in report.check.value
+    assert not report.check.native.isVisible()
+    assert not {"=", "%"} & set(report.verdict.value + dock.detected.value)
+
+    press(report.mend)
+    settle()
+    assert dock.noise.read() == "auto"
+    assert report.verdict.value.endswith("times weaker. Only noise was removed.")
+    assert not report.mend.visible
+
+    for repair in (True, False):  # The verdict is old only while a setting differs.
+        dock.settings.repair.value = repair
+        settle()
+        assert report.old.visible == repair != report.verdict.enabled
+    cube.data = cube.data + 1
+    settle()
+    assert report.old.visible
 
 
 def test_doubts_about_the_noise_are_shown_before_any_run(dock, cube, settle, monkeypatch):
     monkeypatch.setattr("napari_lowrank.image.preparing.likelier_band_axis", lambda *_, **__: 2)
     settle()
-    assert "See Options > Axes (try Bands for axis 2)." in dock.detected.value
+    assert "choose “Options > Axes: Bands for axis 2”." in dock.detected.value
     dock.settings.axes.menus[0].value = "b"
     settle()
     assert "axis" not in dock.detected.value
@@ -250,17 +264,16 @@ def test_lost_signal_is_reported_and_shown(
     dock.settings.output.value = output
     press(dock.denoise)
     settle()
-    assert "Signal was removed in 1 place" in dock.report.verdict.value
-    assert "Advanced > Keep rare signal (try on)" in dock.report.verdict.value
+    assert "signal was removed too, in 1 place" in dock.report.verdict.value
     press(dock.report.show_lost)
     np.testing.assert_allclose(viewer.layers[-1].data, [[7, 30, 40]], atol=1)
     assert viewer.dims.point[0] == 7
     np.testing.assert_allclose(viewer.scene.camera.center[1:], (60, 120), atol=3)
 
-    dock.settings.keep_rare.value, dock.settings.output.value = True, "update"
-    press(dock.denoise)
+    dock.settings.output.value = "update"
+    press(dock.report.mend)
     settle()
-    assert dock.report.signal.value.startswith("No signal was found")
+    assert "Only noise was removed" in dock.report.verdict.value
     assert not dock.report.show_lost.visible
     assert names(viewer) == ["cube", "cube denoised"]
 
@@ -271,15 +284,16 @@ def test_one_click_repairs(viewer, dock, cube, scene, press, settle, output, tmp
     cube.data[5, :, 20] = 0
     press(dock.denoise)
     settle()
-    assert "Options > Repair defects (try on)" in dock.report.verdict.value
+    assert "still there: dead lines in 1 of 24 bands" in dock.report.verdict.value
     dock.settings.output.value = output
-    press(dock.report.repair)
+    press(dock.report.mend)
     settle()
-    assert not dock.report.repair.visible
+    assert not dock.report.mend.visible
     assert np.abs(viewer.layers[-1].data - scene.clean)[5, :, 20].max() < 0.2
-    assert "repaired" in dock.report.verdict.value
+    assert "Only noise and defects were removed" in dock.report.verdict.value
     press(dock.report.show_repaired)
     settle()
-    assert np.array_equal(viewer.layers["cube repaired"].data, cube.data == 0)
+    assert np.array_equal(viewer.layers["cube mask of repairs"].data, cube.data == 0)
+    assert viewer.layers.selection.active.name.startswith("cube denoised")
     press(dock.report.show_repaired)
-    assert not viewer.layers["cube repaired"].visible
+    assert not viewer.layers["cube mask of repairs"].visible

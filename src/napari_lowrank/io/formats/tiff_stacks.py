@@ -13,7 +13,7 @@ import tifffile
 
 from napari_lowrank.io.formats.ome_zarr import channel_names
 from napari_lowrank.io.geometry import LENGTHS, TIMES, label_of, letter_of, placed, unit_name
-from napari_lowrank.io.metadata import Metadata
+from napari_lowrank.io.metadata import Metadata, without_empty
 
 _IMAGEJ_SCALE = ("spacing", "unit", "yunit", "zunit", "finterval", "fps", "tunit")
 _OME_FIELDS = {"T": "TimeIncrement"} | {axis: f"PhysicalSize{axis}" for axis in "XYZ"}
@@ -23,10 +23,10 @@ Steps = dict[str, tuple[float, str | None]]
 
 
 def read_calibration(tiff: Any, series: Any) -> tuple[Metadata, Metadata]:
-    """Return the pixel size in the file's own terms, and the metadata for its channels' names."""
+    """Return the pixel size in the file's own terms, and the metadata that names its channels."""
     page = series.keyframe
     found: Metadata = {}
-    names = []
+    names, colours = [], []
     if page.resolution != (1, 1) and all(0 < value < math.inf for value in page.resolution):
         found |= {"resolution": list(page.resolution), "unit": int(page.resolutionunit)}
     if series.kind == "ome":
@@ -47,7 +47,11 @@ def read_calibration(tiff: Any, series: Any) -> tuple[Metadata, Metadata]:
         labels, count = tiff.imagej_metadata.get("Labels", []), series.sizes.get("channel", 0)
         if count and labels and labels == labels[:count] * (len(labels) // count):
             names = labels[:count]
-    return found, {"channel_names": names} if names else {}
+        # A lookup table is (red, green and blue, level), and its last level is its colour.
+        tables = np.reshape(tiff.imagej_metadata.get("LUTs", []), (-1, 3, 256)).astype("u1")
+        if len(tables) > 1 and tables[..., -1].any(axis=1).all():
+            colours = [f"#{table[:, -1].tobytes().hex()}" for table in tables]
+    return found, without_empty({"channel_names": names, "channel_colours": colours})
 
 
 def _steps(original: Metadata) -> Steps:

@@ -2,13 +2,17 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack
+from pathlib import Path
 from typing import Any
 
 from magicgui.widgets import ComboBox, Container, Label, LineEdit, Widget
 from qtpy.QtCore import Qt, QTimer
-from qtpy.QtWidgets import QComboBox, QFrame, QScrollArea, QSizePolicy, QToolButton
+from qtpy.QtWidgets import QComboBox, QFileDialog, QFrame, QScrollArea, QSizePolicy, QToolButton
 
 from napari_lowrank.plugin.dock.labels import entry, label, with_pointers
+
+ValueOf = Callable[[Any], Any]
+"""Gives a control's value: the one on screen, or the one that is remembered for some image."""
 
 _LABEL_WIDTH = 84  # screen points
 _ALARM = "QLabel { border-left: 3px solid #e08a00; border-radius: 0; padding-left: 2px; }"
@@ -43,13 +47,31 @@ def menu(keyword: str, values: Callable[[], Iterable[str]], tooltip: str) -> Men
     )
 
 
-def typed(field: LineEdit, parse: Callable[[str], Any], wanted: str) -> Any:
-    """Return what `parse` makes of a field's text, or None if it is empty."""
-    text = field.value.strip()
+def typed(field: LineEdit, text: str, parse: Callable[[str], Any], wanted: str) -> Any:
+    """Return what `parse` makes of a text for a field, or None if it is empty."""
+    text = text.strip()
     try:
         return parse(text.replace("−", "-")) if text else None
     except ValueError:
         raise ValueError(f"{field.label} is {text!r}. Type {wanted}, or leave it empty.") from None
+
+
+def ask_for_file(
+    parent: Widget, title: str, suggested: Path, formats: dict[str, str]
+) -> Path | None:
+    """Ask where to save. `formats` has each format's endings, as in ``{"ENVI": ".hdr .img"}``."""
+    filters = {f"{name} (*{own.replace(' ', ' *')})": own.split() for name, own in formats.items()}
+    first = next(
+        text for text, own in filters.items() if suggested.name.lower().endswith(tuple(own))
+    )
+    name, chosen = QFileDialog.getSaveFileName(
+        parent.native, title, str(suggested), ";;".join(filters), first
+    )
+    if name and not name.lower().endswith(tuple(" ".join(formats.values()).split())):
+        name += filters[chosen or first][0]
+        if Path(name).exists():  # The dialog asked only about the name as it was typed.
+            raise FileExistsError(f"{name} exists. Type its whole name to replace it.")
+    return Path(name) if name else None
 
 
 class Note(Label):

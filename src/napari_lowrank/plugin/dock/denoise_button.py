@@ -14,6 +14,7 @@ from napari.utils.notifications import show_warning
 from qtpy.QtWidgets import QFileDialog
 
 from napari_lowrank._progress import Progress, portion
+from napari_lowrank._warnings import held_back, warn
 from napari_lowrank.image.denoiser import Denoiser
 from napari_lowrank.plugin.comparing import source_of
 from napari_lowrank.plugin.denoise_layer import TooLargeError, carry_out
@@ -25,8 +26,11 @@ from napari_lowrank.plugin.worker import Latest, notify_error, with_plots_loaded
 
 def _run(request: Request, denoiser: Denoiser | None) -> Outcome:
     """Denoise, and estimate the improvement here so that the report need not stall the window."""
-    with portion(0, 0.85):
+    with portion(0, 0.85), held_back() as warnings:
         outcome = carry_out(request, denoiser)
+    for text in warnings:  # The verdict has its own place in the dock.
+        if outcome.result and text != outcome.result.check.verdict:
+            warn(text)
     with portion(0.85, 1):
         _ = outcome.result and outcome.result.improvement
     return outcome
@@ -66,7 +70,7 @@ class DenoiseButton:
         self._next()
 
     def _next(self) -> None:
-        self._show_running()
+        self._show_running(False)
         while self._waiting and not self.busy:
             request, output = self._waiting.pop(0)
             if output != "store" or self._ask_for_store(request):
@@ -101,7 +105,7 @@ class DenoiseButton:
             self._done(True)
 
         several = len(self._viewer.layers.selection) > 1
-        self._show_running(request.source)
+        self._show_running(True, request.source)
         self._work.start(
             with_plots_loaded(partial(_run, request, denoiser)),
             show,
@@ -112,6 +116,25 @@ class DenoiseButton:
             finished=self._next,
             title=f"Denoising {request.source.name}",
         )
+
+    def run_job(self, title: str, work: Callable[[], Any], said: Callable[[Any], str]) -> None:
+        """Do other work under the progress bar and Cancel. `said` words what it returns."""
+        returned: list[Any] = []
+
+        def finished() -> None:
+            self._next()
+            self._say(said(*returned) if returned else "")
+
+        self._show_running(True)
+        self._work.start(
+            work,
+            returned.append,
+            failed=partial(notify_error, wording=with_pointers),
+            progressed=partial(self._show_progress, ""),
+            finished=finished,
+            title=title,
+        )
+        self._done(False)
 
     def _ask_for_store(self, request: Request) -> bool:
         """Ask where a request's result is to go, and return whether the run can start."""
@@ -155,10 +178,10 @@ class DenoiseButton:
         self._waiting.clear()
         self.outcomes.clear()
 
-    def _show_running(self, source: Image | None = None) -> None:
+    def _show_running(self, running: bool, source: Image | None = None) -> None:
         self._running_on = source
-        self.button.visible = source is None
-        self.progress.visible = self.cancel_button.visible = source is not None
+        self.button.visible = not running
+        self.progress.visible = self.cancel_button.visible = running
         self.progress.value = 0
         self._say("")
 

@@ -1,5 +1,7 @@
 """What the dock calls the keywords of `denoise` and their values, and where their controls are."""
 
+import re
+
 _ENTRIES: dict[str, dict[object, str]] = {
     "noise": {
         "auto": "Detect automatically",
@@ -46,6 +48,8 @@ SECTIONS = {
 }
 """The keywords whose controls unfold under each heading."""
 _PLACES = {"noise": "", "effort": ""} | {k: f"{s} > " for s in SECTIONS for k in SECTIONS[s]}
+# A keyword with its value, such as noise="auto". After a space only, so not within a path.
+_KEYWORD = re.compile(rf"""(?<!\S)({"|".join(_PLACES)})=(["'][\w+]+["']|True|False|\d+(?!\.?\d))""")
 
 
 def label(keyword: str) -> str:
@@ -63,19 +67,29 @@ def entry(keyword: str, value: object) -> str:
     return _ENTRIES.get(keyword, {}).get(value, "Automatic" if value == "auto" else plain)
 
 
+def _in_words(keyword: re.Match[str]) -> str:
+    name, text = keyword[1], keyword[2].strip("'\"")
+    value = int(text) if text.isdecimal() else {"True": True, "False": False}.get(text, text)
+    return f"“{_PLACES[name]}{label(name)}: {entry(name, value)}”"
+
+
 def with_pointers(message: object) -> str:
-    """Return a text, an error or a warning, followed by the controls that it says to change.
+    """Return a text, an error or a warning with the dock's controls in place of Python's keywords.
+
+    Any other control that it says to change is named at the end.
 
     Examples
     --------
     >>> from napari_lowrank._warnings import Advice
-    >>> with_pointers(ValueError(Advice("Pass band_axis=2.", band_axis=2)))
-    'Pass band_axis=2. See Options > Axes (try Bands for axis 2).'
+    >>> with_pointers(ValueError(Advice("Choose band_axis=2.", "nodata", band_axis=2)))
+    'Choose “Options > Axes: Bands for axis 2”. See Options > No data.'
     """
     text = message.args[0] if isinstance(message, BaseException) and message.args else message
+    plain = _KEYWORD.sub(_in_words, str(message))
     places = [
         _PLACES[name] + label(name) + ("" if value is ... else f" (try {entry(name, value)})")
         for name, value in getattr(text, "options", {}).items()
         if name in _PLACES
+        and f"{label(name)}: " + ("" if value is ... else entry(name, value)) not in plain
     ]
-    return f"{message} See {'; '.join(dict.fromkeys(places))}." if places else str(message)
+    return f"{plain} See {'; '.join(dict.fromkeys(places))}." if places else plain

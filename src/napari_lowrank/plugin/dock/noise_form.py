@@ -1,19 +1,20 @@
 """The controls that describe the noise, and its measurement in the background."""
 
+import re
 from collections.abc import Callable
 from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
-from magicgui.widgets import LineEdit
+from magicgui.widgets import LineEdit, PushButton
 
 from napari_lowrank._options import Options
 from napari_lowrank.image.axes import FEW_CHANNELS
 from napari_lowrank.image.denoiser import Denoiser
 from napari_lowrank.image.scene import axes_of
-from napari_lowrank.image.summary import axes_line, noise_line
+from napari_lowrank.image.words.findings import axes_line, noise_line
 from napari_lowrank.noise.models import MODELS, SCALES, NoiseModel
-from napari_lowrank.plugin.dock.controls import Note, Section, menu, row, typed
+from napari_lowrank.plugin.dock.controls import Section, ValueOf, menu, row, typed
 from napari_lowrank.plugin.dock.labels import label, with_pointers
 from napari_lowrank.plugin.layer_input import Request
 from napari_lowrank.plugin.worker import Latest, with_plots_loaded
@@ -48,7 +49,7 @@ def _shown(estimate: Any) -> str:
     if estimate is None:
         return "none found"
     if isinstance(estimate, np.ndarray) and estimate.size > FEW_CHANNELS:
-        return f"{np.median(estimate):.4g} (median of the bands)"
+        return f"{np.median(estimate):.4g} (median)"
     return " ".join(f"{value:.4g}" for value in np.ravel(estimate))
 
 
@@ -72,10 +73,15 @@ class NoiseForm:
             "How the radar values are stored. The result comes back on the same scale.",
         )
         self._rows = {name: row(w) for name, w in (self.fields | {"scale": self.scale}).items()}
+        self.flat_area = PushButton(
+            text="Measure in a flat area",
+            tooltip="Draw a box over an area with no detail. The noise is measured there, and "
+            "those levels are filled in for the whole image.",
+        )
         self.section = Section(
             "Noise level",
             "The measured noise level. Type over it if you know better.",
-            list(self._rows.values()),
+            [*self._rows.values(), self.flat_area],
         )
         self.inputs = (self.family, self.scale, *self.fields.values())
         self._fitted: NoiseModel | None = None
@@ -84,28 +90,29 @@ class NoiseForm:
             widget.changed.connect(self._hold_family)
         self._show_fields()
 
-    @property
-    def value(self) -> str | NoiseModel:
-        """The `noise` argument that the controls describe."""
-        family = self.family.value
-        names = _FIELDS.get(family, ())
-        given = {n: typed(self.fields[n], _numbers, "a number such as 0.5") for n in names}
+    def read(self, value_of: ValueOf = lambda control: control.value) -> str | NoiseModel:
+        """Return the `noise` argument that the controls describe."""
+        family = value_of(self.family)
+        own = {name: self.fields[name] for name in _FIELDS.get(family, ())}
+        given = {n: typed(f, value_of(f), _numbers, "a number such as 0.5") for n, f in own.items()}
         given = {name: value for name, value in given.items() if value is not None}
-        if family == "gamma" and self.scale.value != "auto":
-            given["scale"] = self.scale.value
+        if family == "gamma" and value_of(self.scale) != "auto":
+            given["scale"] = value_of(self.scale)
         return MODELS[family](**given) if given else family
 
-    def reset(self, family: str) -> None:
-        """Forget what was typed and measured, for another image."""
-        self._fitted = None
-        for field in self.fields.values():
-            field.value = ""
-        self.scale.value = "auto"
-        self.family.value = family
-        self._show_fields()
+    def values_for(self, noise: NoiseModel) -> dict[Any, str]:
+        """Return the value that each control needs to describe a model."""
+        levels = {"correlation": (0, 0)} | noise._parameters()
+        values: dict[Any, Any] = {
+            self.family: noise.family,
+            self.scale: levels.get("scale", "auto"),
+        }
+        for name, field in self.fields.items():
+            values[field] = " ".join(f"{level:.4g}" for level in np.ravel(levels.get(name, ())))
+        return values
 
-    def show_fitted(self, noise: NoiseModel) -> None:
-        """Fill the estimates in."""
+    def show_fitted(self, noise: NoiseModel | None) -> None:
+        """Fill the estimates in, or with None forget them."""
         self._fitted = noise
         self._show_fields()
 
@@ -136,13 +143,18 @@ class NoiseForm:
 
 
 class Measurement:
-    """Measures the noise when what it depends on has changed, and reports it in `note`."""
+    """Measures the noise when what it depends on has changed.
+
+    `say` is given what was found, and whether there is a doubt about it.
+    """
 
     def __init__(
-        self, measured: Callable[[Denoiser], object], failed: Callable[[BaseException], object]
+        self,
+        say: Callable[[str, bool], object],
+        measured: Callable[[Denoiser], object],
+        failed: Callable[[BaseException], object],
     ) -> None:
-        self.note = Note(tooltip="The noise and the axes that were found in this image.")
-        self._measured, self._failed = measured, failed
+        self._say, self._measured, self._failed = say, measured, failed
         self._work = Latest()
         self._key: object = None
         self._route: object = None
@@ -170,7 +182,7 @@ class Measurement:
         ranked = isinstance(options.active_set, int) and known is not None and known.axes == route
         if key != self._key or (route != self._route and not ranked) or not (known or self.busy):
             self._key, self._route, self._denoiser, self._doubts = key, route, None, []
-            self.note.say("Measuring the noise…")
+            self._say("Measuring the noise…", False)
             if route is not None:
                 by_bands = route.band is not None and options.unfolding != "patches"
                 plain = replace(plain, unfolding="bands" if by_bands else "patches")
@@ -179,9 +191,11 @@ class Measurement:
             self._work.start(work, self._keep, failed=self._failed, warned=self._doubts.append)
         if self._denoiser is not None:
             denoiser = self._denoiser = self._denoiser.with_options(options)
-            lines = [f"{noise_line(denoiser)}.", *map(with_pointers, self._doubts)]
+            # The correlation along y and x has its own field.
+            noise = re.sub(r" \S+ \(y\), \S+ \(x\)", "", noise_line(denoiser))
+            lines = [f"{noise}.", *map(with_pointers, self._doubts)]
             axes = f"\n{axes_line(denoiser)}." if len(denoiser.scene.shape) > 2 else ""
-            self.note.say(" ".join(lines) + axes, bool(self._doubts))
+            self._say(" ".join(lines) + axes, bool(self._doubts))
         return self._denoiser
 
     def _keep(self, denoiser: Denoiser) -> None:

@@ -7,12 +7,14 @@ from typing import Any
 from magicgui.widgets import CheckBox, LineEdit, SpinBox
 from napari.components import ViewerModel
 from napari.layers import Image, Labels, Shapes
+from napari.settings import get_settings
+from qtpy.QtCore import QSettings
 
 from napari_lowrank._options import EFFORTS, LIMITS, UNFOLDINGS, Options
 from napari_lowrank.matrix.method import choices
 from napari_lowrank.noise.models import Gaussian, NoiseModel
 from napari_lowrank.plugin.dock.axes_form import AxesForm
-from napari_lowrank.plugin.dock.controls import Menu, Section, menu, row, typed
+from napari_lowrank.plugin.dock.controls import Menu, Section, ValueOf, menu, row, typed
 from napari_lowrank.plugin.dock.labels import label
 
 _PATCH_TOOLTIPS = {
@@ -33,6 +35,11 @@ class OptionsForm:
             "effort", lambda: EFFORTS, "More effort gives a cleaner image and takes longer."
         )
         self.effort.value = Options().effort
+        if (path := get_settings().config_path) is not None:  # else napari saves no settings
+            kept = QSettings(str(path.with_name("napari-lowrank.ini")), QSettings.Format.IniFormat)
+            if kept.value("effort") in EFFORTS:
+                self.effort.value = kept.value("effort")
+            self.effort.changed.connect(lambda effort: kept.setValue("effort", effort))
         self.section = self._options_section()
         self.advanced = self._advanced_section()
         self.per_image = (
@@ -75,7 +82,7 @@ class OptionsForm:
             label="Region",
             choices=self._regions,
             tooltip="Denoise only what a Labels or Shapes layer covers, on every band and slice. "
-            "The noise is measured there too, and the rest is copied as it is.",
+            "The rest is copied as it is.",
         )
         self.output = Menu(
             label="Result",
@@ -84,8 +91,9 @@ class OptionsForm:
                 ("Add a new layer", "add"),
                 ("Write to a zarr store", "store"),
             ],
-            tooltip="Where the result goes. The source's values are never changed. An image that "
-            "is too large for memory always goes to a zarr store.",
+            tooltip="Where the result goes. One that you renamed is always kept, and the source's "
+            "values are never changed. An image that is too large for memory always goes to a "
+            "zarr store.",
         )
         self.residual = CheckBox(
             text="Add a residual layer",
@@ -93,11 +101,16 @@ class OptionsForm:
             "speckle, and otherwise the difference in units of sigma. It should look like even "
             "noise, with no trace of the scene.",
         )
+        self.keep_type = CheckBox(
+            text="Save in the input's type",
+            tooltip="Round and clip saved results to the input's type, such as 16-bit integers. "
+            "Leave it off for low counts, whose fractions would be lost.",
+        )
         controls = (self.unfolding, self.nodata, self.region, self.output)
         return Section(
             "Options",
             "Defects, axes, missing data, region and where the result goes.",
-            [self.repair, *map(row, controls), self.residual, self.axes],
+            [self.repair, *map(row, controls), self.residual, self.keep_type, self.axes],
         )
 
     def _advanced_section(self) -> Section:
@@ -146,38 +159,25 @@ class OptionsForm:
             [self.keep_rare, *menus, self._rank_row, self.whiten, *map(row, self.patches.values())],
         )
 
-    @property
-    def value(self) -> Options:
-        """The options that the controls describe."""
-        sizes = {name: typed(field, int, "a whole number") for name, field in self.patches.items()}
-        nodata = typed(self.nodata, float, "one number such as -9999")
+    def read(self, value_of: ValueOf = lambda control: control.value) -> Options:
+        """Return the options that the controls describe."""
+        sizes = {n: typed(f, f.value, int, "a whole number") for n, f in self.patches.items()}
+        nodata = typed(self.nodata, value_of(self.nodata), float, "one number such as -9999")
         return Options(
-            axes=self.axes.letters.value or None,
+            axes=value_of(self.axes.letters) or None,
             keep_rare=self._keep_rare,
-            repair=self.repair.value,
-            unfolding=self.unfolding.value,
+            repair=value_of(self.repair),
+            unfolding=value_of(self.unfolding),
             effort=self.effort.value,
             nodata=None if nodata is None or math.isnan(nodata) else nodata,  # NaN is never data.
-            **self._method(),
+            **self._method(value_of),
             **sizes,
         )
 
-    def _method(self) -> dict[str, Any]:
-        rule = self.active_set.value
+    def _method(self, value_of: ValueOf = lambda control: control.value) -> dict[str, Any]:
+        rule = value_of(self.active_set)
         chosen = {name: getattr(self, name).value for name in ("shrinker", "risk", "whiten")}
-        return chosen | {"active_set": self.rank.value if rule == "rank" else rule}
-
-    @property
-    def region_layer(self) -> Labels | Shapes | None:
-        """The layer that restricts the work, if one is chosen."""
-        return None if self.region.value in ("whole", None) else self.region.value
-
-    def reset(self) -> None:
-        """Drop the choices that belonged to the previous image."""
-        self.unfolding.value, self.region.value, self.repair.value = "auto", "whole", False
-        self.axes.letters.value = self.nodata.value = ""
-        if self.active_set.value == "rank":
-            self.set_rank(None)
+        return chosen | {"active_set": value_of(self.rank) if rule == "rank" else rule}
 
     def follow_layer(self, layer: Image | None) -> None:
         """Show the image's axes and its own nodata value, as they are now."""

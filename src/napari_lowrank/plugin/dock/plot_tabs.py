@@ -10,7 +10,7 @@ from magicgui.widgets import PushButton, SpinBox
 from matplotlib.figure import Figure
 from napari.components import ViewerModel
 from napari.layers import Image
-from qtpy.QtWidgets import QFileDialog, QTabBar
+from qtpy.QtWidgets import QTabBar
 
 from napari_lowrank import plots
 from napari_lowrank._options import AXIS_ROLES, Options
@@ -18,11 +18,12 @@ from napari_lowrank._progress import report
 from napari_lowrank._typing import Array
 from napari_lowrank.image.components import component_of, spectrum_of
 from napari_lowrank.image.scene import Scene, axes_of
-from napari_lowrank.image.summary import spectrum_caption
+from napari_lowrank.image.words.findings import band_noun
+from napari_lowrank.image.words.summary import spectrum_caption
 from napari_lowrank.matrix.spectrum import Spectrum
 from napari_lowrank.plots import Drawing
 from napari_lowrank.plugin.dock.canvas import Canvas, Cut
-from napari_lowrank.plugin.dock.controls import Delay, Links, Note, Stack, row
+from napari_lowrank.plugin.dock.controls import Delay, Links, Note, Stack, ask_for_file, row
 from napari_lowrank.plugin.layer_input import Request, full_resolution
 from napari_lowrank.plugin.layer_output import Outcome
 from napari_lowrank.plugin.worker import Latest, notify_error
@@ -102,7 +103,8 @@ class PlotTabs(Stack):
         )
         self._number_row = row(self.number)
         self.save = PushButton(
-            text="Save…", tooltip="Save this plot as PNG or SVG, or the spectrum's numbers as CSV."
+            text="Save plot…",
+            tooltip="Save this plot as PNG or SVG, or the spectrum's numbers as CSV.",
         )
         buttons = Stack([self.automatic, self._number_row, self.save], "horizontal")
         super().__init__([self.hint, buttons])
@@ -193,7 +195,7 @@ class PlotTabs(Stack):
         denoiser, image = outcome.denoiser, outcome.result.image if outcome.result else None
         caption = spectrum_caption(denoiser)
         if "bands" in denoiser.unfolding:
-            caption += " Drag the line to set the rank, or click a point."
+            caption += " Drag the line to keep more or fewer."
 
         def arrived(spectrum: Spectrum) -> None:
             self._draw(lambda f: plots.plot_spectrum(spectrum, f.add_subplot()), caption, spectrum)
@@ -204,7 +206,7 @@ class PlotTabs(Stack):
     def _show_component(self, outcome: Outcome) -> None:
         denoiser = outcome.denoiser
         if "bands" not in denoiser.unfolding or denoiser.axes.band is None:
-            self._explain("Components need an image that is unfolded by bands.")
+            self._explain("Only an image that was denoised by its bands has components to show.")
             return
         positions = _band_positions(outcome.request, denoiser.axes.band)
         plane, k = self._plane(outcome), self.number.value - 1
@@ -236,7 +238,7 @@ class PlotTabs(Stack):
             if (errors := self._errors(outcome)) is not None:
                 lines.append((errors, index))
         lacking = outcome.result is not None and len(lines) < 3 and not self._error_work.busy
-        hint = "Press Error map to see the 95% band." * lacking
+        hint = "Press Details > Error map to see the 95% band." * lacking
         positions, axes = _band_positions(outcome.request, axis), outcome.axes
 
         def draw(values: list[Array], figure: Figure) -> None:
@@ -306,6 +308,10 @@ class PlotTabs(Stack):
             if self._drawing is None or self._outcome is None:
                 return
             self._drawing(figure)
+            noun = band_noun(self._outcome.denoiser)
+            for ax in figure.axes:
+                if ax.get_xlabel() == "Band":
+                    ax.set_xlabel(noun.capitalize())
             if figure.get_suptitle():  # The dock shows the verdict above the plots.
                 figure.suptitle("").set_in_layout(False)
             if self._spectrum is not None and "bands" in self._outcome.denoiser.unfolding:
@@ -321,20 +327,12 @@ class PlotTabs(Stack):
         drawing, spectrum = self._drawing, self._spectrum
         if drawing is None:
             return
-        formats = {"PNG image (*.png)": ".png", "SVG drawing (*.svg)": ".svg"}
-        if spectrum is not None:
-            formats["CSV table (*.csv)"] = ".csv"
-        name, chosen = QFileDialog.getSaveFileName(
-            self.native, "Save the plot", self.tab.lower(), ";;".join(formats)
-        )
-        if not name:
-            return
-        path = Path(name)
+        formats = {"PNG image": ".png", "SVG drawing": ".svg"}
+        formats |= {} if spectrum is None else {"CSV table": ".csv"}
         try:
-            if path.suffix.lower() not in formats.values():
-                path = path.with_name(path.name + formats[chosen])
-                if path.exists():  # The dialog asked only about the name as it was typed.
-                    raise FileExistsError(f"{path} exists. Type its whole name to replace it.")
+            path = ask_for_file(self, "Save the plot", Path(f"{self.tab.lower()}.png"), formats)
+            if path is None:
+                return
             if spectrum is not None and path.suffix.lower() == ".csv":
                 plots.write_spectrum(path, spectrum)
             else:

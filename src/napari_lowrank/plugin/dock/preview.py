@@ -13,11 +13,11 @@ from napari.layers import Image
 from napari_lowrank._progress import portion
 from napari_lowrank._typing import Array, Unfolding
 from napari_lowrank.image.denoiser import Denoiser
-from napari_lowrank.plugin.comparing import cover, uncover
+from napari_lowrank.plugin.comparing import LOOK, cover, keeping_selection, uncover
 from napari_lowrank.plugin.dock.controls import Delay, Links
 from napari_lowrank.plugin.dock.labels import with_pointers
 from napari_lowrank.plugin.layer_input import full_resolution
-from napari_lowrank.plugin.layer_output import LOOK, Outcome, look, look_past_nodata, put
+from napari_lowrank.plugin.layer_output import Outcome, look, look_past_nodata, put
 from napari_lowrank.plugin.worker import Latest
 
 Index = tuple[slice, ...]
@@ -28,6 +28,7 @@ DRAFT_ABOVE = 256**2  # pixels
 _ALL_BANDS_UP_TO = 2**26  # values: 256 MB
 _SLAB = 4  # slices of a stack at a time: with its margins, one alone takes nearly as long
 _DEBOUNCE_MS = 150
+UP_TO_DATE = "The preview is up to date."
 
 
 def _view_bounds(viewer: ViewerModel, layer: Image) -> tuple[Array, Array]:
@@ -118,15 +119,19 @@ class Preview:
     """Keeps one preview layer in step with the view, and drops work that has gone stale.
 
     `say` is given a line of status, and `changed` is called when the layer has new data.
+    `held_back` says whether the user is looking at the source.
     """
 
     def __init__(
-        self, viewer: ViewerModel, say: Callable[[object], object], changed: Callable[[], object]
+        self,
+        viewer: ViewerModel,
+        say: Callable[[object], object],
+        changed: Callable[[], object],
+        held_back: Callable[[], bool],
     ) -> None:
         self.layer: Image | None = None
         self.outcome: Outcome | None = None  # that the layer shows
-        self.held_back = False  # while the user looks at the source
-        self._viewer, self._say, self._changed = viewer, say, changed
+        self._viewer, self._say, self._changed, self._held_back = viewer, say, changed, held_back
         self._target: Outcome | None = None
         self._shown: Index | None = None
         self._wanted: Index | None = None
@@ -166,7 +171,7 @@ class Preview:
             self._viewer.layers.remove(layer)
 
     def _cover(self) -> None:
-        if self.layer is not None and not self.held_back:
+        if self.layer is not None and not self._held_back():
             cover(self._viewer, self.layer)
 
     def _redo(self, _: Any = None) -> None:
@@ -192,7 +197,7 @@ class Preview:
             return
         index, cropped = view
         # There is always a line of status, so that the plots under it do not jump at each move.
-        note = "Zoom in to preview the whole view." if cropped else "The preview is up to date."
+        note = "Zoom in to preview the whole view." if cropped else UP_TO_DATE
         if self._shown is not None and _contains(self._shown, index):
             self._work.cancel()
             self._say(note)
@@ -224,22 +229,18 @@ class Preview:
         )
 
     def _show(self, target: Outcome, index: Index, data: Array) -> None:
-        source, selection = target.request.source, self._viewer.layers.selection
-        selected = set(selection)
-        self.layer = put(
-            self._viewer,
-            source,
-            [data],
-            {"lowrank": {"role": "preview"}},
-            look(source) | {"auto_contrast": False},
-            replacing=self.layer,
-            corner=np.array([part.start for part in index[: source.ndim]]),
-        )
+        source = target.request.source
+        with keeping_selection(self._viewer):  # or drawing and setting the contrast would stop
+            self.layer = put(
+                self._viewer,
+                source,
+                [data],
+                {"lowrank": {"role": "preview"}},
+                look(source) | {"auto_contrast": False},
+                replacing=self.layer,
+                corner=np.array([part.start for part in index[: source.ndim]]),
+            )
         self.outcome, target.layers["denoised"] = target, self.layer
         look_past_nodata(self.layer, target.denoiser)
         self._cover()
-        # A new layer takes the selection, which would interrupt drawing or setting the contrast.
-        if set(selection) != selected:
-            selection.clear()
-            selection.update(selected)
         self._changed()

@@ -1,25 +1,26 @@
 """The Denoise dock: it wires the controls to the measurement, the preview and the runs."""
 
 from dataclasses import replace
-from functools import partial
 from typing import TYPE_CHECKING, Any
-from weakref import WeakKeyDictionary, ref
 
 from magicgui.widgets import CheckBox
-from napari.layers import Image, Labels, Layer
+from napari.layers import Image, Labels, Shapes
 
 from napari_lowrank.image.denoiser import Denoiser
-from napari_lowrank.image.scene import axes_of, family_of
+from napari_lowrank.image.scene import axes_of
 from napari_lowrank.plugin.comparing import Flip, role, source_of, uncover
 from napari_lowrank.plugin.dock.controls import Delay, Links, Menu, Note, Stack, row, scrolling
 from napari_lowrank.plugin.dock.denoise_button import DenoiseButton
+from napari_lowrank.plugin.dock.finish_buttons import FinishButtons
+from napari_lowrank.plugin.dock.flat_area import FlatArea
 from napari_lowrank.plugin.dock.labels import with_pointers
+from napari_lowrank.plugin.dock.memory import Memory
 from napari_lowrank.plugin.dock.noise_form import Measurement, NoiseForm
 from napari_lowrank.plugin.dock.opengl import guard_removals
 from napari_lowrank.plugin.dock.options_form import OptionsForm
-from napari_lowrank.plugin.dock.preview import Preview
+from napari_lowrank.plugin.dock.previews import Previews
 from napari_lowrank.plugin.dock.report import Report
-from napari_lowrank.plugin.layer_input import Request, as_raster
+from napari_lowrank.plugin.layer_input import Request
 from napari_lowrank.plugin.layer_output import Outcome, unwrapped
 from napari_lowrank.plugin.worker import notify_error
 
@@ -27,8 +28,6 @@ if TYPE_CHECKING:
     import napari.viewer
 
 _SETTLE_MS = 250  # longer than the pause between two keys of a typed number
-# For each image, the values of the controls that belong to it. They outlast the dock.
-_remembered: WeakKeyDictionary[Image, dict[int, Any]] = WeakKeyDictionary()
 
 
 class DenoiseWidget(Stack):
@@ -38,7 +37,7 @@ class DenoiseWidget(Stack):
         self._viewer = unwrapped(viewer)
         self._source: Image | None = None
         self._selected: list[Image] = []  # what Denoise acts on, the source among them
-        self._attached = self._recalling = False
+        self._attached = False
         self._viewer_links, self._input_links = Links(), Links()
         self._settling = Delay(_SETTLE_MS, self._refresh)
 
@@ -54,16 +53,26 @@ class DenoiseWidget(Stack):
             tooltip="Denoise only what is on screen, and follow the view and the settings.",
         )
         self.before = CheckBox(
-            text="Before", tooltip="Show the noisy images in place of their results."
+            text="Before", tooltip="Show the noisy images in place of their results, in their look."
         )
         self._flip = Flip(self._viewer)
-        self._per_image = (*self.noise.inputs, *self.settings.per_image)
+        self._memory = Memory(self.noise, self.settings, lambda: self._selected)
         self.status = Note()
-        self.report = Report(self._viewer, self._set_rank)
-        self._measurement = Measurement(self._noise_measured, self._cannot_use_settings)
-        self._preview = Preview(self._viewer, self.status.say, self._present)
+        self.detected = Note(tooltip="The noise and the axes that were found in this image.")
+        self.report = Report(self._viewer, self._set_rank, self._results)
+        self._measurement = Measurement(
+            self.detected.say, self._noise_measured, self._cannot_use_settings
+        )
+        self._previews = Previews(
+            self._viewer, self.status.say, self._present, lambda: self.before.value, self._refresh
+        )
+        self._flat_area = FlatArea(
+            self._viewer, self._memory, lambda: self._selected, self.status.say
+        )
         self._button = DenoiseButton(self._viewer, self.status.say, self._run_finished)
-        self.detected = self._measurement.note
+        self.finish = FinishButtons(
+            self._button, self._result_layers, self._requests, lambda: self.settings.keep_type.value
+        )
         self.denoise, self.cancel = self._button.button, self._button.cancel_button
         self.progress = self._button.progress
 
@@ -76,19 +85,19 @@ class DenoiseWidget(Stack):
         self._lower = Stack([*sections, self.report])
         self._lower.native.layout().setStretchFactor(self.report.native, 1)
         self.native.layout().addWidget(scrolling(self._lower), 1)
+        self.native.layout().addWidget(self.finish.native)
         self.margins = (6, 4, 6, 4)
         self.min_width = 340
 
         for control in (*self.noise.inputs, *self.settings.inputs):
             control.changed.connect(self._settings_changed)
-        for number, control in enumerate(self._per_image):
-            control.changed.connect(partial(self._remember, number))
-        self.before.changed.connect(self._show_before)
+        self.before.changed.connect(self._flip.show_before)
+        self.noise.flat_area.clicked.connect(self._flat_area.mark)
         self.settings.region.changed.connect(self._watch_inputs)
         self.layer.changed.connect(self._choose_source)
         self.preview.changed.connect(self._toggle_preview)
         self.denoise.clicked.connect(self._denoise)
-        self.report.repair.clicked.connect(self._repair)
+        self.report.mend.clicked.connect(self._mend)
         self.native_parent_changed.connect(self._docked_or_closed)
         self.native.destroyed.connect(self._let_go)
         guard_removals(self._viewer)
@@ -97,7 +106,7 @@ class DenoiseWidget(Stack):
     @property
     def busy(self) -> bool:
         """Whether any work is under way or about to start."""
-        parts = (self._measurement, self._button, self._preview, self.report)
+        parts = (self._measurement, self._button, self._previews, self._flat_area.work, self.report)
         return self._settling.pending or any(part.busy for part in parts)
 
     def reset_choices(self, *_: Any) -> None:
@@ -137,8 +146,9 @@ class DenoiseWidget(Stack):
         self._input_links.close()
         self._settling.cancel()
         self._measurement.forget()
-        self._preview.pause()
-        self._preview.outcome = None
+        self._previews.keep_only([], remove_layers=False)
+        self._flat_area.work.cancel()
+        self._flat_area.links.close()
         self._button.release()
         self.report.release()
 
@@ -147,7 +157,7 @@ class DenoiseWidget(Stack):
         uncover(self._viewer, event.value)
         self._select([layer for layer in self._selected if layer is not event.value])
         self.reset_choices()
-        if event.value is self._preview.layer:
+        if any(event.value is preview.layer for preview in self._previews.values()):
             self.preview.value = False
         self._present()
 
@@ -160,15 +170,19 @@ class DenoiseWidget(Stack):
             # A result that was chosen in the menu is to be denoised again.
             layer if layer is self._source or source_of(layer) not in choices else source_of(layer)
             for layer in self._viewer.layers
-            if layer in self._viewer.layers.selection
+            if layer in self._viewer.layers.selection and role(layer) != "preview"
         )
         if selected := [layer for layer in images if layer in choices]:
             self._select(selected)
             if self._source not in selected:
                 self.layer.value = selected[-1]
+            self._present()
 
     def _select(self, images: list[Image]) -> None:
-        self._selected = images
+        if images != self._selected:
+            self._selected = images
+            self._watch_inputs()
+            self._settings_changed()
         self.denoise.text = f"Denoise {len(images)} layers" if len(images) > 1 else "Denoise"
 
     def _choose_source(self) -> None:
@@ -180,46 +194,35 @@ class DenoiseWidget(Stack):
             if source in self._viewer.layers:
                 self._viewer.layers.selection.active = source
         self.preview.value = False
-        self._recall(source)
-        self.denoise.enabled = self.preview.enabled = source is not None
+        self.status.say("")
+        self._memory.recall(source)
+        self.denoise.enabled = self.preview.enabled = self.noise.flat_area.enabled = (
+            source is not None
+        )
         self.detected.say("" if source else "Open an image, or try File > Open Sample.")
         self._watch_inputs()
-        self._data_changed()
+        self._measurement.forget()
+        self._settings_changed()
         self._present()
-
-    def _remember(self, number: int, value: Any) -> None:
-        """Keep a control's new value for every selected image that it suits."""
-        is_axes = self._per_image[number] is self.settings.axes.letters
-        for layer in () if self._recalling else self._selected:
-            if not (is_axes and value) or len(value) == len(layer.data.shape):
-                kept = ref(value) if isinstance(value, Layer) else value
-                _remembered.setdefault(layer, {})[number] = kept
-
-    def _recall(self, source: Image | None) -> None:
-        """Set the controls that belong to an image as they were left for it."""
-        self._recalling = True
-        self.noise.reset((source and family_of(as_raster(source))) or "auto")
-        self.settings.reset()
-        self.settings.follow_layer(source)
-        for number, kept in sorted(_remembered.get(source, {}).items() if source else ()):
-            control, value = self._per_image[number], kept() if isinstance(kept, ref) else kept
-            if value in getattr(control, "choices", [value]):
-                control.value = value
-        self._recalling = False
 
     def _watch_inputs(self) -> None:
         self._input_links.close()
-        if self._source is not None:
-            events = self._source.events
-            self._input_links.add(
-                self._data_changed, events.data, events.metadata, events.axis_labels
-            )
-            if (region := self.settings.region_layer) is not None:
-                painting = [region.events.paint] if isinstance(region, Labels) else []
-                self._input_links.add(self._data_changed, region.events.data, *painting)
+        for layer in self._selected:
+            events = layer.events
+            self._input_links.add(self._edited, events.data, events.metadata, events.axis_labels)
+        if isinstance(region := self.settings.region.value, Labels | Shapes):
+            painting = [region.events.paint] if isinstance(region, Labels) else []
+            self._input_links.add(self._edited, region.events.data, *painting)
 
-    def _data_changed(self, _: Any = None) -> None:
-        self._measurement.forget()
+    def _edited(self, event: Any) -> None:
+        """Drop what was measured on an image or a region that has changed."""
+        for outcome in self._button.outcomes.values():
+            outcome.inputs_changed |= event.source in (
+                outcome.request.source,
+                outcome.request.region,
+            )
+        for measurement in (self._measurement, *self._previews.measurements.values()):
+            measurement.forget()
         self.settings.follow_layer(self._source)
         self._settings_changed()
 
@@ -229,27 +232,41 @@ class DenoiseWidget(Stack):
         if self._source is not None:
             self._settling.restart()
 
-    def _request(self, source: Image) -> Request:
-        region, residual = self.settings.region_layer, self.settings.residual.value
-        return Request(source, self.noise.value, self.settings.value, region, residual=residual)
+    def _requests(self) -> list[Request]:
+        """Return what the settings ask for each selected image."""
+        return list(map(self._memory.request, self._selected))
+
+    def _results(self) -> list[Outcome]:
+        """Return the latest result of each selected image that has one."""
+        return [self._button.outcomes[i] for i in self._selected if i in self._button.outcomes]
+
+    def _result_layers(self) -> list[Image]:
+        """Return each selected image's result: the one that is selected, or else the latest."""
+        layers = self._viewer.layers
+        results = [layer for layer in layers if role(layer) == "denoised"]
+        results.sort(key=lambda layer: layer in layers.selection)  # The last one counts.
+        of_source = {source_of(layer): layer for layer in results}
+        return [of_source[source] for source in self._selected if source in of_source]
 
     def _refresh(self) -> None:
-        """Measure the noise if need be, and then bring the preview in line with the settings."""
+        """Measure the noise if need be, and then bring the previews in line with the settings."""
         self._settling.cancel()
         if (source := self._source) is None:
             return
+        self._previews.keep_only(self._selected)
+        self._present()
         try:
-            denoiser = self._measurement.denoiser_for(request := self._request(source))
+            denoiser = self._measurement.denoiser_for(self._memory.request(source))
+            for request in self._requests() if self.preview.value else ():
+                self._previews.follow(
+                    request, self._measurement if request.source is source else None
+                )
         except (ValueError, TypeError) as error:
             self._cannot_use_settings(error)
             return
-        if denoiser is None:
-            self._preview.pause()
-            return
-        self.noise.show_fitted(denoiser.noise)
-        self.settings.axes.show_found(denoiser.axes.unfolded.letters)
-        if self.preview.value:
-            self._preview.follow(Outcome(request, denoiser))
+        if denoiser is not None:
+            self.noise.show_fitted(denoiser.noise)
+            self.settings.axes.show_found(denoiser.axes.unfolded.letters)
 
     def _noise_measured(self, denoiser: Denoiser) -> None:
         self.settings.offer_methods_for(denoiser.noises[0])
@@ -263,32 +280,31 @@ class DenoiseWidget(Stack):
         if on:
             self._refresh()
         else:
-            self._preview.stop()
+            self._previews.keep_only([])
             self.status.say("")
             self._present()
 
     # Runs and their reports
 
     def _denoise(self) -> None:
-        requests, several = [], len(self._selected) > 1
         try:
-            for source in self._selected:
-                if several:
-                    self._recall(source)
-                # Always from the pixels, which can have been edited in place with no event.
-                requests.append(self._request(source))
+            # Always from the pixels, which can have been edited in place with no event.
+            requests = self._requests()
         except (ValueError, TypeError) as error:
             notify_error(error, with_pointers)
             return
-        finally:
-            if several:
-                self._recall(self._source)
-                self._settings_changed()
         self.before.value = False
         self._button.start_all(requests, self.settings.output.value)
+        self._present()
 
-    def _repair(self) -> None:
-        self.settings.repair.value = True
+    def _mend(self) -> None:
+        """Change the setting that the verdict asks for, and denoise again."""
+        if self.report.remedy == "noise":
+            for field in self.noise.fields.values():
+                field.value = ""
+            self.noise.scale.value = self.noise.family.value = "auto"
+        elif self.report.remedy is not None:
+            getattr(self.settings, self.report.remedy).value = True
         self._denoise()
 
     def _run_finished(self, shown: bool) -> None:
@@ -303,14 +319,10 @@ class DenoiseWidget(Stack):
             self.layer.value = failed[0]
         self._present()
 
-    def _show_before(self, before: bool) -> None:
-        self._preview.held_back = before
-        self._flip.show_before(before)
-
     def _set_rank(self, rank: int | None) -> None:
         """Follow the spectrum's cut, from the decomposition that is already made."""
         last = self._button.outcomes.get(self._source)
-        if (shown := self._preview.outcome or last) is None:
+        if (shown := self._shown()) is None:
             return
         self.before.value = False
         self.settings.hold_keep_rare()
@@ -335,11 +347,30 @@ class DenoiseWidget(Stack):
         else:
             self._button.redo(last, **changes)
 
+    def _shown(self) -> Outcome | None:
+        """Return the image's preview if there is one, and otherwise its last result."""
+        preview = self._previews.get(self._source)
+        return (preview and preview.outcome) or self._button.outcomes.get(self._source)
+
+    def _mark_if_old(self) -> None:
+        shown, old = self._shown(), False
+        if shown and shown.result and not self._button.busy:
+            try:
+                now = self._memory.request(shown.request.source)
+                old = shown.inputs_changed or now.settings != shown.request.settings
+            except (ValueError, TypeError):  # Settings that cannot be used are not those of a run.
+                old = True
+        self.report.mark_as_old(old)
+
     def _present(self) -> None:
-        """Report on the preview if there is one, and otherwise on the last result."""
-        self.before.visible = not self._button.busy and any(map(source_of, self._viewer.layers))
-        if outcome := self._preview.outcome or self._button.outcomes.get(self._source):
+        """Bring the report and the buttons in line with what there is to show and to save."""
+        idle = not self._button.busy
+        self.before.visible = idle and any(map(source_of, self._viewer.layers))
+        self.finish.folder.enabled = idle and bool(self._selected)
+        self.finish.save.enabled = idle and 0 < len(self._result_layers()) == len(self._selected)
+        if outcome := self._shown():
             self.report.present(outcome)
         else:
             self.report.release()
             self.report.visible = False
+        self._mark_if_old()

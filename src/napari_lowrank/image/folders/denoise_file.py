@@ -1,8 +1,8 @@
 """Denoise one file, unless that has been done."""
 
+import errno
 import hashlib
 import json
-import warnings
 from collections.abc import Callable
 from concurrent.futures import CancelledError
 from contextlib import suppress
@@ -15,8 +15,8 @@ import numpy as np
 
 from napari_lowrank._options import Options
 from napari_lowrank._progress import portion, watched_by
-from napari_lowrank._warnings import held_back
-from napari_lowrank.cli.paths import FilePair, parts
+from napari_lowrank._warnings import Advice, held_back
+from napari_lowrank.image.folders.paths import FilePair, parts
 from napari_lowrank.io.files import (
     ANY_ORDER,
     detect_format,
@@ -29,20 +29,22 @@ from napari_lowrank.io.formats import zarr
 from napari_lowrank.io.geometry import y_and_x_last
 from napari_lowrank.io.metadata import Metadata
 from napari_lowrank.io.staging import check_targets, staged
+from napari_lowrank.io.values import in_type
 from napari_lowrank.noise.models import NoiseModel
 from napari_lowrank.plots import save_spectrum_plot
 
 
 @dataclass(frozen=True)
 class Settings:
-    """What the command asks for every file."""
+    """What is asked for every file."""
 
     noise: NoiseModel | str
     options: Options
-    variable: str | None
-    mask: Path | None
-    overwrite: bool
-    on_cluster: bool
+    variable: str | None = None
+    mask: Path | None = None
+    overwrite: bool = False
+    on_cluster: bool = False
+    keep_type: bool = False
 
 
 def _stamp(image: Path) -> list[Any]:
@@ -59,6 +61,7 @@ def _fingerprint(pair: FilePair, settings: Settings) -> str:
     """Return a digest of all that decides the result. The result stores it for a rerun."""
     defaults = asdict(Options())
     changed = {k: v for k, v in asdict(settings.options).items() if v != defaults[k]}
+    changed |= {"keep_type": True} if settings.keep_type else {}
     inputs = [_stamp(pair.source), settings.variable, settings.mask and _stamp(settings.mask)]
     text = json.dumps([inputs, repr(settings.noise), changed], sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:32]
@@ -66,7 +69,7 @@ def _fingerprint(pair: FilePair, settings: Settings) -> str:
 
 def _is_finished(pair: FilePair, fingerprint: str) -> bool:
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with held_back():
             (_, metadata), *_ = open_image(pair.results[0])
     except (OSError, ValueError):
         return False
@@ -96,10 +99,10 @@ def denoise_file(pair: FilePair, settings: Settings, say: Callable[[str], None])
     elif error:
         _check_free(error, overwrite=False)
 
-    from napari_lowrank.image import summary  # Skipping a file needs no numba.
-    from napari_lowrank.image.components import spectrum_of
+    from napari_lowrank.image.components import spectrum_of  # Skipping a file needs no numba.
     from napari_lowrank.image.preparing import prepare
     from napari_lowrank.image.result import run
+    from napari_lowrank.image.words import findings, summary
 
     mask = read(settings.mask).data != 0 if settings.mask else None
     with portion(0, 0.05):
@@ -107,12 +110,16 @@ def denoise_file(pair: FilePair, settings: Settings, say: Callable[[str], None])
     metadata, letters = dict(raster.metadata), denoiser.axes.unfolded.letters
     if _needs_labels(pair, letters, named=settings.options.axes is not None):
         metadata["axis_labels"] = summary.axis_labels(letters)
+
+    def to_write(image: Any) -> Any:
+        nodata = denoiser.scene.layout.nodata
+        return in_type(image, raster.dtype, nodata) if settings.keep_type else image
+
     if not finished:
-        _rehearse(
-            pair, np.broadcast_to(denoiser.scene.layout.dtype.type(0), raster.shape), metadata
-        )
-    say(summary.noise_line(denoiser))
-    say(summary.axes_line(denoiser))
+        blank = to_write(np.zeros(1, denoiser.scene.layout.dtype))
+        _rehearse(pair, np.broadcast_to(blank, raster.shape), metadata)
+    say(findings.noise_line(denoiser))
+    say(f"Axes {letters}: {findings.axes_line(denoiser)}")
     lazy = denoiser.scene.lazy  # Then it is denoised while it is written, and checked afterwards.
     denoised, written = (0.1, 0.85) if lazy else (0.95, 1)
     with portion(0.05, denoised):
@@ -125,14 +132,12 @@ def denoise_file(pair: FilePair, settings: Settings, say: Callable[[str], None])
         if record["nodata"] is not None:
             metadata["nodata"] = record["nodata"]
         with portion(denoised, written):
-            _write(pair, result.image, metadata, overwrite=settings.overwrite)
-        if lazy:
+            _write(pair, to_write(result.image), metadata, overwrite=settings.overwrite)
+        if lazy and not settings.keep_type:  # The check would take rounding for lost signal.
             with portion(written, 1, "Looking for lost signal"):
                 result = result._stored_as(_read_back(pair.output, metadata, raster.shape))
-        # A verdict that fails has gone to standard error, as a warning.
-        say(result.check.verdict if result.check.ok else summary.signal_line(result))
-        with portion(1, 1):
-            say(summary.improvement_line(result))
+        with portion(1, 1):  # The details of a check that fails have been given as a warning.
+            say(summary.verdict_line(result))
         say(f"wrote {pair.output}")
     if error:
         metadata |= {"lowrank": record | {"role": "error"}, "nodata": None}  # Its gaps are NaN.
@@ -174,10 +179,26 @@ def _check_free(pair: FilePair, *, overwrite: bool) -> None:
     check_targets(pair.results, overwrite=True, store=output_format(pair.output) == "zarr")
     for target in () if overwrite else pair.targets:
         if target.is_file() or (target.is_dir() and any(target.iterdir())):
-            raise FileExistsError(
+            text = (
                 f"{target} exists, and was not made from this input with these settings. "
-                "Choose another output, or add --overwrite."
+                "Choose another output."
             )
+            raise FileExistsError(Advice(text, overwrite=True))
+
+
+def explain(error: Exception, pair: FilePair) -> str:
+    """Say why a file failed, and what to do about it."""
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        return (
+            f"There is no room for {pair.output} ({error.strerror}). "
+            "Free some space and start again: finished files are skipped."
+        )
+    if isinstance(error, MemoryError):
+        return "Memory ran out. Set NAPARI_LOWRANK_THREADS lower, to hold fewer tiles at a time."
+    if isinstance(error, FileExistsError | ValueError) and len(error.args) == 1:
+        return error.args[0]  # which may be `Advice`
+    plain = isinstance(error, ImportError | OSError | ValueError | TypeError)
+    return str(error) if plain else f"{type(error).__name__}: {error}"
 
 
 def _needs_labels(pair: FilePair, letters: str, *, named: bool) -> bool:

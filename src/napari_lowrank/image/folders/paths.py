@@ -3,14 +3,12 @@
 import glob
 import os
 import re
-import sys
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from napari_lowrank.cli.arguments import UsageError
 from napari_lowrank.io.files import (
     PICTURE_SUFFIXES,
     READ_ONLY_SUFFIXES,
@@ -95,11 +93,11 @@ def _images_in(folder: Path) -> Iterator[Path]:
             yield path
 
 
-def _folder_images(folder: Path, masks: set[Path]) -> list[Path]:
+def _folder_images(folder: Path, masks: set[Path], say: Callable[[str], object]) -> list[Path]:
     """Return the images in a folder, and name the files that are passed over."""
     images = [image for image in _images_in(folder) if image.resolve() not in masks]
     if not images:
-        raise UsageError(
+        raise ValueError(
             f"{folder} holds no ENVI, TIFF or other image or table that can be read. "
             "Folders within it are not searched: name them as inputs."
         )
@@ -114,10 +112,7 @@ def _folder_images(folder: Path, masks: set[Path]) -> list[Path]:
         and path.name not in used
         and not re.search(_SIDECAR, path.name, re.IGNORECASE)
     ]:
-        print(
-            f"Passed over in {folder}: {', '.join(others)}. To try one, name it as an input.",
-            file=sys.stderr,
-        )
+        say(f"Passed over in {folder}: {', '.join(others)}.")
     return images
 
 
@@ -136,13 +131,13 @@ def _expanded(name: str) -> list[Path]:
     return sorted(map(Path, found)) or [path]
 
 
-def _sources(inputs: Sequence[Path], mask: Path | None) -> list[Path]:
+def _sources(inputs: Sequence[Path], mask: Path | None, say: Callable[[str], object]) -> list[Path]:
     """Return each image once: an ENVI image by its data file, and a set by its first file."""
     masks = {part.resolve() for part in parts(mask)} if mask else set()
     found: dict[frozenset[Path], Path] = {}
     for path in inputs:
         if path.is_dir() and not is_store(path):
-            images = _folder_images(path, masks)
+            images = _folder_images(path, masks, say)
         else:
             data = _data_of(path) if path.suffix.lower() == ".hdr" else []
             images = data if len(data) == 1 else [path]
@@ -151,7 +146,8 @@ def _sources(inputs: Sequence[Path], mask: Path | None) -> list[Path]:
     return list(found.values())
 
 
-def _name_in_folder(source: Path, kind: str | None) -> str:
+def result_name(source: Path, kind: str | None = None) -> str:
+    """Return a file name for a result: in the format `kind`, the source's own, or else TIFF."""
     kind = kind or _format(source) or ""
     kind = kind if kind in SUFFIXES else "tiff"
     suffix = source.suffix.lower()
@@ -168,47 +164,52 @@ def pair_files(
     plot: bool,
     mask: Path | None,
     error: bool = False,
+    say: Callable[[str], object] = print,
 ) -> list[FilePair]:
-    """Return a pair for each image in `inputs`. `kind` is the format of the results."""
+    """Return a pair for each image in `inputs`. `kind` is the format of the results.
+
+    `say` is told which files of a folder are passed over.
+    """
     target = local_path(output)
     # os.path answers False where it may not look, and pathlib raises.
     in_place = os.path.isdir(target) and target.suffix.lower() != ".zarr"  # noqa: PTH112
     try:
         check_writable(target if in_place else target.parent)
     except OSError as fault:
-        raise UsageError(fault.strerror) from None
-    sources = _sources([path for name in inputs for path in _expanded(name)], mask)
+        raise ValueError(fault.strerror) from None
+    sources = _sources([path for name in inputs for path in _expanded(name)], mask, say)
 
     is_folder = target.is_dir() and not is_store(target) and target.suffix.lower() != ".zarr"
     if target.suffix.lower() in _IMAGE_SUFFIXES and not is_folder:
         if len(sources) > 1:
-            raise UsageError(f"There are {len(sources)} images, so -o must name a folder.")
+            raise ValueError(f"There are {len(sources)} images, so -o must name a folder.")
         if kind not in (None, output_format(target)):
-            raise UsageError(f"--format is {kind}, but the ending of {output} is not. Drop one.")
+            raise ValueError(f"--format is {kind}, but the ending of {output} is not. Drop one.")
         outputs = [target]
     else:
         looks_like_file = target.suffix[1:].isalpha() and not output.endswith(("/", "\\"))
         if not is_folder and (target.exists() or looks_like_file):
-            raise UsageError(
+            raise ValueError(
                 f"{output} is neither a folder nor named for a format. End it in .hdr, .img, "
                 ".tif, .mat, .npy, .zarr or .csv, or in / for a new folder."
             )
-        outputs = [target / _name_in_folder(source, kind) for source in sources]
+        outputs = [target / result_name(source, kind) for source in sources]
 
     pairs = [
         FilePair(source, result, result.with_name(f"{result.name}.spectrum.png") if plot else None)
         for source, result in zip(sources, outputs, strict=True)
     ]
     if error:
-        pairs = [replace(p, error=FilePair(p.source, _error_path(p.output), None)) for p in pairs]
+        pairs = [
+            replace(p, error=FilePair(p.source, named_beside(p.output, "error"), None))
+            for p in pairs
+        ]
     return _mark_conflicts(pairs, [*sources, *([mask] if mask else [])])
 
 
-def _error_path(result: Path) -> Path:
-    """Return a result's name with "-error" before its whole ending."""
-    return result.with_name(
-        re.sub(r"(?i)(\.ome)?(\.[^.]*)?$", r"-error\g<0>", result.name, count=1)
-    )
+def named_beside(path: Path, word: str) -> Path:
+    """Return a path with a hyphen and a word before its whole ending, such as ".ome.tif"."""
+    return path.with_name(re.sub(r"(?i)(\.ome)?(\.[^.]*)?$", rf"-{word}\g<0>", path.name, count=1))
 
 
 def _identity(path: Path) -> object:
