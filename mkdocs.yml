@@ -24,6 +24,7 @@ plugins:
 nav:
   - Start: index.md
   - Walk-throughs: [hyperspectral.md, radar.md, photon-counts.md, microscopy.md, calcium.md, tables.md]
+  - Gallery: gallery.md
   - Using it: [widget.md, errors.md, files.md, command-line.md, large-scenes.md]
   - What it does: [noise.md, rare-signal.md, defects.md, images.md, patches.md, method.md, paper.md]
-  - Reference: [benchmarks.md, api.md, CONTRIBUTING.md, src/napari_lowrank/sample_images/README.md]
+  - Reference: [glossary.md, benchmarks.md, api.md, CONTRIBUTING.md, src/napari_lowrank/sample_images/README.md]

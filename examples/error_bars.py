@@ -1,5 +1,6 @@
 """Put honest error bars on the height of a peak that is fitted to denoised spectra."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 
 import napari_lowrank as lr
@@ -31,3 +32,12 @@ error = np.sqrt(np.mean([(height(cube) - found) ** 2 for cube in result.resample
 own_cover, cover = (np.mean(abs(found - truth[0]) < 1.96 * e) for e in (own_error, error))
 print(f"Height at (20, 20): {found[20, 20]:.2f} +/- {1.96 * error[20, 20]:.2f}")
 print(f"95% intervals hold the truth in {cover:.0%} of pixels; the fit's own in {own_cover:.0%}.")
+
+ax = plt.figure(figsize=(6, 3.5), layout="constrained").add_subplot()
+ax.errorbar(x[20], found[20], 1.96 * error[20], fmt=".", label="Fitted, with its 95% interval")
+ax.plot(truth[0, 20], label="Truth")
+ax.set(xlabel="Column", ylabel="Height of the first peak")
+ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
+
+if __name__ == "__main__":
+    plt.show()

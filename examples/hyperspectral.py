@@ -6,10 +6,13 @@ import napari_lowrank as lr
 
 viewer = napari.Viewer()
 (cube,) = viewer.open_sample("napari-lowrank", "indian_pines")
-viewer.dims.set_current_step(0, 103)  # a band with little light
 
-denoised = lr.denoise_layer(viewer, cube, residual=True)
+denoised = lr.denoise_layer(viewer, cube, repair=True, residual=True)
 denoised.save("indian_pines_denoised.hdr", plugin="napari-lowrank")
+
+viewer.layers["Indian Pines residual"].visible = True
+viewer.canvas.grid.enabled, viewer.canvas.grid.shape = True, (1, 3)
+viewer.fit_to_view()
 
 if __name__ == "__main__":
     napari.run()

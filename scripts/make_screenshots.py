@@ -1,4 +1,4 @@
-"""Take the screenshots in docs/images by working the dock in a real viewer.
+"""Make the pictures in docs/images by working the dock, and the examples, in a real viewer.
 
 xvfb-run -a -s "-screen 0 1366x768x24" python scripts/make_screenshots.py
 """
@@ -6,7 +6,9 @@ xvfb-run -a -s "-screen 0 1366x768x24" python scripts/make_screenshots.py
 import argparse
 import io
 import os
+import runpy
 import tempfile
+from contextlib import chdir
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +17,14 @@ from qtpy.QtCore import QBuffer
 from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QDialog
 
-FOLDER = Path(__file__).parents[1] / "docs" / "images"
+ROOT = Path(__file__).resolve().parents[1]
+FOLDER = ROOT / "docs" / "images"
+
+
+def save_small(source: io.BytesIO | Path, target: Path) -> None:
+    """Save a picture again as a PNG with a small palette."""
+    picture = Image.open(source).convert("RGB")
+    picture.quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=2).save(target, optimize=True)
 
 
 class Session:
@@ -78,15 +87,13 @@ class Session:
         self.viewer.fit_to_view()
 
     def shoot(self, name: str, *, dock_only: bool = False) -> None:
-        """Save the window or the dock as a PNG with a small palette."""
+        """Save the window or the dock."""
         self.settle()
         for child in self.window.findChildren(QDialog):  # napari's notifications
             child.hide()
         buffer = QBuffer()
         (self.dock.native if dock_only else self.window).grab().save(buffer, "PNG")
-        picture = Image.open(io.BytesIO(bytes(buffer.data()))).convert("RGB")
-        picture = picture.quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=2)
-        picture.save(self.folder / f"{name}.png", optimize=True)
+        save_small(io.BytesIO(bytes(buffer.data())), self.folder / f"{name}.png")
 
 
 def take_all(session: Session) -> None:
@@ -94,7 +101,6 @@ def take_all(session: Session) -> None:
     viewer, dock = session.viewer, session.dock
 
     session.open("indian_pines", "dark")
-    viewer.dims.set_current_step(0, 103)
     viewer.layers[0].auto_contrast = False  # so that both pictures keep this band's contrast
     dock.settings.repair.value = True
     session.denoise("Spectrum")
@@ -132,22 +138,74 @@ def take_all(session: Session) -> None:
     session.shoot("channels")
 
     session.open("hazelnut", "light")
-    for section in (dock.noise.section, dock.settings.section, dock.settings.advanced):
+    for section in (dock.noise.section, dock.settings.section):
         section.heading.click()
     session.shoot("settings", dock_only=True)
+
+
+def before_and_after(folder: Path) -> None:
+    """Draw a slice of each sample over its result, with the same contrast."""
+    from matplotlib.figure import Figure
+
+    import napari_lowrank as lr
+    from napari_lowrank.io import samples
+
+    shown = {
+        "Hyperspectral band\n(Gaussian noise)": (samples.indian_pines, samples.NOISY_BAND),
+        "Fluorescence lifetime\n(photon counts)": (samples.hazelnut, 63),
+        "Fluorescence z stack\n(photon counts)": (samples.nuclei, 13),
+        "Simulated radar\n(speckle)": (samples.speckle, ...),
+    }
+    figure = Figure(figsize=(9.2, 5), layout="constrained")
+    columns = figure.subplots(2, 4, subplot_kw={"xticks": [], "yticks": []}).T
+    for column, (title, (sample, index)) in zip(columns, shown.items(), strict=True):
+        ((image, look, _),) = sample()
+        raster = lr.Raster(image, look.get("metadata", {}) | {"axis_labels": look["axis_labels"]})
+        result = lr.denoise(raster, repair=sample is samples.indian_pines).image
+        limits = look.get("contrast_limits", np.percentile(image[index], (0.5, 99.5)))
+        for ax, picture in zip(column, (image[index], result[index]), strict=True):
+            scaled = np.interp(picture, limits, (0, 1)) ** look.get("gamma", 1)
+            ax.imshow(scaled, look.get("colormap", "gray"), vmin=0, vmax=1, interpolation="nearest")
+        column[0].set_title(title)
+    for ax, label in zip(columns[0], ("Before", "After"), strict=True):
+        ax.set_ylabel(label, fontsize="large")
+    figure.savefig(buffer := io.BytesIO(), dpi=110)
+    save_small(buffer, folder / "before-after.png")
+
+
+def run_examples(folder: Path) -> None:
+    """Save each example's first plot for the gallery, or its canvas if it makes no plot."""
+    from matplotlib import pyplot
+
+    pyplot.switch_backend("agg")
+    for path in sorted(ROOT.glob("examples/*.py")):
+        names, target = runpy.run_path(str(path)), folder / f"example-{path.stem}.png"
+        while "worker" in names and not pyplot.get_fignums():
+            QTest.qWait(100)
+        QTest.qWait(500)
+        if pyplot.get_fignums():
+            pyplot.figure(1).savefig(target)
+        else:
+            names["viewer"].export_figure(str(target), scale_factor=2, flash=False)
+        save_small(target, target)
+        pyplot.close("all")
+        if "viewer" in names:
+            names["viewer"].close()
 
 
 def main() -> None:
     """Take the screenshots with napari's default settings, leaving the user's own alone."""
     parser = argparse.ArgumentParser(description="Take the screenshots for the docs.")
     parser.add_argument("folder", nargs="?", type=Path, default=FOLDER)
-    folder = parser.parse_args().folder
+    folder = parser.parse_args().folder.resolve()
     folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory() as settings:
+    with tempfile.TemporaryDirectory() as settings, chdir(settings):
         os.environ["NAPARI_CONFIG"] = str(Path(settings) / "settings.yaml")
         session = Session(folder)
         take_all(session)
         session.viewer.close()
+        run_examples(folder)
+        before_and_after(folder)
 
 
 if __name__ == "__main__":
