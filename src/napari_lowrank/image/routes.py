@@ -34,6 +34,7 @@ _SEEN = 1.4
 _SCORED_VALUES, _SCORED_SLICES, _LEAST_SIDE = 20_000, 16, 32
 _CROP_BANDS, _MOSAIC_VALUES = 512, 2**20  # at most, which bounds the time that it takes
 _SCALE_SIDE = 11  # pixels: so wide that the scale does not follow any one value's noise
+_NOISY_PIXEL = 1.7  # times the deviation beside it: the least that is found for a single pixel
 _WILD = 6  # standard deviations from the data, which a sound estimate never is
 _CANDIDATES = 3  # crops that are read for each one used: in a small stack, all of it
 _ACTIVITY_SIDE = 4  # pixels: in sums over such squares, a change stands out from the noise
@@ -172,7 +173,11 @@ class _Mosaic:
         self._values, self._noise = side_by_side([values[i] for i in used]), noise._even
         if noise._scale is not None and all((r.y, r.x) == (y, x) for r in routes):
             scales = [noise._scale[crops[i][y], crops[i][x]] for i in used]
-            self._noise = noise._with_scale(side_by_side(scales))
+            scale = side_by_side(scales)
+            # A noisy pixel's scale is known too roughly to split its noise, so it is left out.
+            usual = ndimage.median_filter(scale, 3)
+            self._values = np.where(scale > _NOISY_PIXEL * usual, np.nan, self._values)
+            self._noise = noise._with_scale(scale)
 
     def _cube(self, values: Array) -> Array:
         """Return values with the scene's axes as (band, everything else, y, x)."""
