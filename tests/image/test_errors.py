@@ -113,3 +113,9 @@ def test_each_channel_has_its_own_error():
     result = lr.denoise(data, axes="cyx", effort="fast")
     for error, miss in zip(result.error, result.image - clean, strict=True):
         assert rms(error) == pytest.approx(rms(miss), rel=0.3)
+
+
+def test_blocks():
+    clean = np.tensordot(1 + np.sin(np.arange(240) / 9)[:, None] * [0.2, -0.1], cube(2, 52, 52), 1)
+    data = noisy(clean, NOISE)
+    assert_honest(lr.denoise(data, NOISE, unfolding="blocks", effort="fast"), data, clean)

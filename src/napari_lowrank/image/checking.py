@@ -115,12 +115,8 @@ def with_losses(
 ) -> FitCheck:
     """Add to a check whether signal was lost. `whole` says that all of the image was scanned."""
     if not losses:
-        where = "what was removed" if whole else "the parts that were sampled"
-        return (
-            replace(fit, verdict=f"{fit.verdict} No signal was found in {where}.")
-            if fit.ok
-            else fit
-        )
+        found = "Only noise was removed" + ("." if whole else " in the parts that were sampled.")
+        return replace(fit, verdict=f"{fit.verdict} {found}") if fit.ok else fit
     places = "1 place" if len(losses) == 1 else f"{len(losses):,} places"
     text = (
         f"Signal was removed in {places}, most at index {centre_of(losses[0])}, by "

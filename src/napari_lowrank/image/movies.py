@@ -96,6 +96,7 @@ class BlockPlan(Plan):
     mean: Array
     blocks: Sequence[Footprints]
     spectrum: Spectrum
+    frames: int
 
     def _estimate(self, block: Block, origin: tuple[int, ...]) -> tuple[Array, None]:
         area = shifted(tuple(slice(0, n) for n in block.values.shape[2:]), origin[1:])
@@ -184,7 +185,7 @@ def block_plan(
     for area, picture, own, shrunk in _each(fit, list(areas.values()), on_cluster=scene.lazy):
         mean[area], blocks, spectra = picture, blocks + own, spectra + shrunk
     common = (noise, options, live, twins, mark_threshold(prod(scene.shape)))
-    return BlockPlan(*common, mean, blocks, _typical(spectra))
+    return BlockPlan(*common, mean, blocks, _typical(spectra), scene.bands * scene.extent[0])
 
 
 def _busiest_crop(scene: Scene, sample: Sample, noise: NoiseModel) -> tuple[Array, NoiseModel]:

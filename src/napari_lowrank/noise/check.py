@@ -344,7 +344,7 @@ class _Judge:
             )
         if ratio < _USUAL_RATIO:
             return True, (
-                f"The noise model fits, but the residual has only {ratio:.0%} of its variance: "
-                "the rest was not told apart from detail, and is still in the result."
+                f"The noise model fits, but only {ratio:.0%} of the noise's variance was removed. "
+                "The rest was not told apart from detail, and is still in the result."
             )
-        return True, f"The noise model fits: the residual has {ratio:.0%} of its variance."
+        return True, "The noise model fits."

@@ -18,6 +18,7 @@ from napari_lowrank.image.denoiser import Denoiser
 from napari_lowrank.image.errors.fresh_noise import Piece, deviation_at, lost_detail
 from napari_lowrank.image.errors.reruns import basis_share, route_of
 from napari_lowrank.image.scene import Plane
+from napari_lowrank.image.tiling import Tile
 from napari_lowrank.noise.models import Gamma
 
 # The share of a scene's values that is denoised again. Small windows take twice as long for each
@@ -81,7 +82,12 @@ def _shares(denoiser: Denoiser, estimate: Any, chosen: _Candidate) -> Array:
 
     Each is over the squared error of the input. They are NaN if the window has no noise.
     """
-    plane, window = chosen.plane, chosen.window
+    # A pixel is denoised only by the blocks that lie wholly within what is read.
+    blocks = route_of(denoiser, chosen.plane).axes.blocks
+    tile = Tile(
+        chosen.window, np.multiply(denoiser.halo, (1, 2, 2)).tolist() if blocks else (0, 0, 0)
+    )
+    plane, window = chosen.plane, tile.outer
     plan, index = route_of(denoiser, plane).plan(plane), denoiser.axes.index(plane, window)
     block, origin = denoiser.scene.read(plane, window), tuple(part.start for part in window)
     with portion(0, 0, _STAGE), np.errstate(all="ignore"):
@@ -98,7 +104,8 @@ def _shares(denoiser: Denoiser, estimate: Any, chosen: _Candidate) -> Array:
             np.square(second - first, dtype=float) / (1 - _KEPT**2),
             *(variance * response for response in piece.responses(nudged, second, _KEPT)),
         )
-        energy, *errors = (np.sum(values, where=piece.noisy) for values in products)
+        inner = np.s_[:, *tile.inner]
+        energy, *errors = (np.sum(values[inner], where=piece.noisy[inner]) for values in products)
         basis = basis_share(plan, prod(denoiser.scene.extent), refit=False)
         return np.r_[np.divide(errors, energy), basis]
 

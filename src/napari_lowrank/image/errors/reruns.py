@@ -17,6 +17,7 @@ from napari_lowrank._threads import run_each
 from napari_lowrank._typing import Array, Window
 from napari_lowrank.image.denoiser import Denoiser
 from napari_lowrank.image.errors.fresh_noise import Piece
+from napari_lowrank.image.movies import BlockPlan
 from napari_lowrank.image.plans import BandPlan, Plan
 from napari_lowrank.image.repairs import as_given
 from napari_lowrank.image.scene import Layout, Plane, computed, in_chunks
@@ -24,6 +25,9 @@ from napari_lowrank.image.tiling import tiles
 
 # With so many pixels for each band, the error of a spectral basis is a tenth of what patches leave.
 _PIXELS_PER_BAND = 100
+# The mean picture of blocks keeps the noise of one frame over their number, and their smoothed
+# footprints about half as much again, on simulated movies of 250 to 2,000 frames.
+_FITTED_PICTURES = 1.5
 _MOST_HELD = 2**25  # values of a lazy scene that are held in memory, in some six copies
 
 
@@ -38,6 +42,8 @@ def basis_share(plan: Plan, pixels: int, *, refit: bool) -> float:
     A component below the noise edge is lost without a trace, so one is allowed for, of any size up
     to that edge. And unless a rerun fits the basis again, it misses the noise that went into it.
     """
+    if isinstance(plan, BlockPlan) and not refit:
+        return _FITTED_PICTURES / plan.frames
     if not isinstance(plan, BandPlan):
         return 0.0
     rank, bands = len(plan.basis.kept), len(plan.live)
