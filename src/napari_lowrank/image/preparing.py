@@ -94,7 +94,10 @@ def _routes(survey: Survey, now: Measured, axis: int, roles: str) -> list[Axes]:
 
             alike = slices_alike(values.swapaxes(0, 1), now.noises[0]) or 0
             roles = roles.replace("n", "") if alike >= _ALIKE else roles
-        elif length > FEW_CHANNELS and 2 * (now.denoiser.plan()._rank or length) <= length:
+        elif (
+            FEW_CHANNELS < length < MANY_BANDS
+            and 2 * (now.denoiser.plan()._rank or length) <= length
+        ):
             roles = roles.replace("n", "")  # Bands that a few components explain belong together.
     if axis == axes.band and own_noise and axes.channel is None:
         roles = roles.replace("n", "c")

@@ -13,6 +13,7 @@ _OUTLYING = 4.5  # standard errors, beyond which a band keeps its own variance
 _RISING = 1.4  # a typical level's variance over the flattest blocks', if the noise rises
 _MARGIN = 1.05  # how far, beyond its errors, the variance across bands may pass a band's own
 _CAUTION = 5  # errors by which flat blocks must read lower to be preferred to many bands
+_LEAST_ROUNDING = 0.25  # of the variance of rounding: a band may be constant in most of its area
 _USUAL_ERROR, _LOOSE = 0.05, 0.15  # relative errors of a variance across bands
 
 
@@ -94,7 +95,10 @@ def estimate(measurements: Measurements, model: Gaussian) -> Gaussian:
         known = found > 0
         if known.any():
             # Dead bands have no noise to measure, and their neighbours' sigma does them no harm.
-            found = np.maximum(_pooled(found[known], error[known]), measurements.rounding_variance)
+            found = np.maximum(
+                _pooled(found[known], error[known]),
+                _LEAST_ROUNDING * measurements.rounding_variance,
+            )
             variance = np.interp(np.arange(measurements.bands), np.flatnonzero(known), found)
     sigma = np.sqrt(variance)
     return Gaussian(sigma if measurements.bands > 1 else float(sigma[0]))

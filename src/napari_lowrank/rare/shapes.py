@@ -96,7 +96,9 @@ def _simplest(noisy: Array, box: Window) -> Array:
         height = float(np.median(sizes[sizes > sizes.max() / 2]))
         others = _terms(((smooth - own * noisy) / (1 - own))[kept], height)
         weights, error = optimize.nnls(others, noisy[kept])
-        fade = np.minimum(2 * own * _blur_sums(kept.astype(np.float32), blur) + kept, 1)
+        edge = max(blur / 2, _FINEST_BLUR)
+        near = _own_and_deviation(noisy.shape, edge)[0] * _blur_sums(kept.astype(np.float32), edge)
+        fade = np.minimum(2 * near + kept, 1)
         fade[fade < _FADED] = 0
         blurred = fade * (_terms(smooth.ravel(), height) @ weights).reshape(noisy.shape)
         candidates.append((error**2 + np.sum(np.square(noisy[~kept])), blurred))
