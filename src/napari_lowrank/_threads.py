@@ -112,11 +112,11 @@ def _new_pool() -> ThreadPoolExecutor:
 
 @contextmanager
 def pooled() -> Iterator[None]:
-    """Let the maps within share their threads, as new ones take milliseconds to get a core."""
+    """Let the maps within share their threads and the limit on BLAS, as both are slow to set up."""
     if getattr(_local, "pool", None):
         yield
         return
-    with _new_pool() as _local.pool:
+    with single_threaded_blas(), _new_pool() as _local.pool:
         try:
             yield
         finally:
