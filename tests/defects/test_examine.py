@@ -9,6 +9,7 @@ from scipy import ndimage
 from napari_lowrank import Gamma, Gaussian, Poisson
 from napari_lowrank.defects.glance import suspect
 from napari_lowrank.defects.layers import Units
+from napari_lowrank.defects.stripes import Stripes, visible
 
 GAUSSIAN = MODELS["gaussian"]
 NO_SPECKLE = pytest.mark.parametrize("model", [GAUSSIAN, MODELS["poisson"]], ids=str)
@@ -269,3 +270,17 @@ def test_dense_stripes_that_have_the_spectrum_of_the_scene(rng):
     damaged = sound + rng.normal(0, 0.02, (40, 1, 72)) + hidden
     left = found_in(damaged, GAUSSIAN).values - sound
     assert np.sum(left * hidden) / (96 * np.sum(hidden**2)) < 0.6
+
+
+def test_a_line_in_most_layers_is_a_stripe_only_if_the_layers_show_its_offsets():
+    rng = np.random.default_rng(0)
+    level = rng.normal(100, 1, (40, 64, 64)).astype(np.float32)
+    level[..., 17] += 60  # a road's marks
+    offset = np.zeros((40, 1, 64), np.float32)
+    offset[..., 40] = rng.normal(0, 60, (40, 1))
+    values, found = level + offset, offset.copy()
+    found[..., 17] = rng.normal(10, 20, (40, 1))
+    kept = visible(Stripes(found, 0 * found), values, level).offset
+    assert not kept[..., 17].any()
+    np.testing.assert_array_equal(kept, offset * kept.any(axis=2, keepdims=True))
+    assert kept[..., 40].astype(bool).mean() > 0.9

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from napari_lowrank._typing import Array, Mask
-from napari_lowrank.defects.layers import QUARTILE, quantile
+from napari_lowrank.defects.layers import QUARTILE, from_sides, quantile
 from napari_lowrank.defects.lines import (
     ALIKE,
     LIKELY,
@@ -29,6 +29,7 @@ _REFITS = (0.3, 0.1, 0.02, 0)  # a stripe seldom leaks a third of itself into an
 _POOLED_DOUBT, _OWN_DOUBT = 9, 25
 # Lines, and the share of the steps that may not repeat. Chance leaves 0.8 of them, or more.
 _LONGEST_PERIOD, _UNREPEATED = 32, 0.45
+_WIDE = 0.3  # of the layers: the marks on a real runway stood out in 0.4 of them and more
 _GAINS = (-0.9, 10)  # beyond these, a line holds nothing to restore
 
 
@@ -111,8 +112,23 @@ def across_layers(some: Mask, arrays: list[Array], hidden: Array, zero: float | 
     return _stripes(fit, mean, fit.slope - quantile(fit.slope), zero, spectral=True)
 
 
+def _without_scenery(found: Stripes, values: Array, level: Array) -> Stripes:
+    """Drop the lines that stand out in many layers, unless the layers show just that.
+
+    A road's marks are such a line. They share their spectrum with the basis that they helped to
+    make, so nothing in the residual holds their estimate back.
+    """
+    due = found.at(level).mean(axis=1)
+    wide = np.mean(np.abs(due) > SURE * quantile(np.abs(due)), axis=0) > _WIDE
+    seen = np.nan_to_num(quantile(from_sides(values).swapaxes(1, 2))[..., 0])
+    due = from_sides(due[:, None])[:, 0]
+    kept = ~wide | (np.linalg.norm(seen - due, axis=0) < SHOWN * np.linalg.norm(due, axis=0))
+    return Stripes(found.offset * kept, found.gain * kept)
+
+
 def visible(found: Stripes, values: Array, level: Array) -> Stripes:
     """Keep the stripes of the layers that show them when they are looked at alone."""
+    found = _without_scenery(found, values, level)
     some = np.flatnonzero(found.offset.any(axis=(1, 2)) | found.gain.any(axis=(1, 2)))
     seen = np.diff(values[some])
     due = np.diff(found.offset[some] + found.gain[some] * level[some]) * ~np.isnan(seen)

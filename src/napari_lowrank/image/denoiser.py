@@ -127,7 +127,7 @@ class Denoiser:
     @cached_property
     def blend(self) -> list[tuple[float, "Denoiser"]]:
         """The other routes that go into the result."""
-        least = {"best": 0, "balanced": MOST_WEIGHT, "fast": 1}[self.options.effort]
+        least = {"best": 0, "balanced": MOST_WEIGHT, "fast": 0.5}[self.options.effort]
         rivals = () if self.options.names_its_route else self.rivals
         return [(w, rival.with_options(self.options)) for w, rival in rivals if w > least]
 
