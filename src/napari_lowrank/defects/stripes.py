@@ -29,7 +29,7 @@ _REFITS = (0.3, 0.1, 0.02, 0)  # a stripe seldom leaks a third of itself into an
 _POOLED_DOUBT, _OWN_DOUBT = 9, 25
 # Lines, and the share of the steps that may not repeat. Chance leaves 0.8 of them, or more.
 _LONGEST_PERIOD, _UNREPEATED = 32, 0.45
-_WIDE = 0.3  # of the layers: the marks on a real runway stood out in 0.4 of them and more
+_WIDE = 0.15  # of the layers. Chosen on crops and band subsets of a real cube of a runway.
 _GAINS = (-0.9, 10)  # beyond these, a line holds nothing to restore
 
 
@@ -132,10 +132,12 @@ def visible(found: Stripes, values: Array, level: Array) -> Stripes:
     some = np.flatnonzero(found.offset.any(axis=(1, 2)) | found.gain.any(axis=(1, 2)))
     seen = np.diff(values[some])
     due = np.diff(found.offset[some] + found.gain[some] * level[some]) * ~np.isnan(seen)
-    # Signs, so that a few bright objects do not decide.
-    shown = np.einsum("lyx,lyx->l", np.nan_to_num(seen, copy=False), np.sign(due))
-    kept = np.zeros((len(values), 1, 1), np.float32)
-    kept[some, 0, 0] = shown > (1 - SHOWN) * np.abs(due).sum(axis=(1, 2))
+    seen, kept = np.nan_to_num(seen, copy=False), np.zeros((len(values), 1, 1), np.float32)
+    # By their signs, so that a few bright objects do not decide. And by their sizes, so that the
+    # edges under many faint stripes do not.
+    kept[some, 0, 0] = np.all(
+        [np.einsum("lyx,lyx->l", seen - (1 - SHOWN) * due, w) > 0 for w in (np.sign(due), due)], 0
+    )
     return Stripes(found.offset * kept, found.gain * kept)
 
 
