@@ -120,6 +120,8 @@ def _without_scenery(found: Stripes, values: Array, level: Array) -> Stripes:
     """
     due = found.at(level).mean(axis=1)
     wide = np.mean(np.abs(due) > SURE * quantile(np.abs(due)), axis=0) > _WIDE
+    if not wide.any():
+        return found
     seen = np.nan_to_num(quantile(from_sides(values).swapaxes(1, 2))[..., 0])
     due = from_sides(due[:, None])[:, 0]
     kept = ~wide | (np.linalg.norm(seen - due, axis=0) < SHOWN * np.linalg.norm(due, axis=0))

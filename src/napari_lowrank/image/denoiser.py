@@ -30,6 +30,7 @@ from napari_lowrank.rare.boxes import Peak
 _HALOS = {"bands": (0, 8, 8), "bands+patches": (0, 24, 24), "patches": (0, 48, 48)}
 _STACK_HALO = (4, 12, 12)
 MOST_WEIGHT = 0.4  # in a blend, of a route that lost its trial. One that was level gets more.
+_EVEN_WEIGHT = 0.5  # a route with more is the larger part of its blend
 _TILE_COPIES = 30  # of one band, in float32, that a patch pass holds at its peak
 _LARGEST_SIDE = 2**14  # of the matrix that is decomposed, which then takes 2 GiB for each copy
 
@@ -84,7 +85,7 @@ class Denoiser:
     options : Options
     rivals : sequence of (float, Denoiser)
         Other routes, and how far the result moves towards each in turn. Balanced effort takes
-        only those that are as good as this one, and fast effort none.
+        only those that are as good as this one, and fast effort those that are better.
     samples : dict
         Those of the channels that have been read already.
     doubts : sequence of str
@@ -127,7 +128,7 @@ class Denoiser:
     @cached_property
     def blend(self) -> list[tuple[float, "Denoiser"]]:
         """The other routes that go into the result."""
-        least = {"best": 0, "balanced": MOST_WEIGHT, "fast": 0.5}[self.options.effort]
+        least = {"best": 0, "balanced": MOST_WEIGHT, "fast": _EVEN_WEIGHT}[self.options.effort]
         rivals = () if self.options.names_its_route else self.rivals
         return [(w, rival.with_options(self.options)) for w, rival in rivals if w > least]
 
