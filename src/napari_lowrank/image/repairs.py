@@ -25,7 +25,7 @@ from napari_lowrank.defects.glance import suspect
 from napari_lowrank.defects.layers import STAGE, Units, quantile, thinned
 from napari_lowrank.defects.stripes import Stripes
 from napari_lowrank.image.sampling import Sample, scattered, take_sample
-from napari_lowrank.image.scene import Layout, Plane, Scene, computed
+from napari_lowrank.image.scene import Layout, Plane, Scene, computed, in_chunks
 from napari_lowrank.image.tiling import Tile, tile_shape, tiles
 from napari_lowrank.noise.check import FitCheck
 from napari_lowrank.noise.models import NoiseModel
@@ -305,8 +305,7 @@ def _with_inputs(function: Callable[..., Array], scene: Mended, image: Any, *fix
         return function(*(computed(array[...]) for array in arrays), image, scene.layout, *fixed)
     import dask.array as da
 
-    lazy = (a if isinstance(a, da.Array) else da.from_array(a, image.chunks, False) for a in arrays)
-    raw, mended = (array.rechunk(image.chunks) for array in lazy)
+    raw, mended = (in_chunks(array, image.chunks) for array in arrays)
     meta = function(raw._meta, mended._meta, image._meta, scene.layout, *fixed)
     return da.map_blocks(function, raw, mended, image, scene.layout, *fixed, meta=meta)
 
