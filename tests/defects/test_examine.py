@@ -7,9 +7,8 @@ from image.scenes import noisy, rms
 from scipy import ndimage
 
 from napari_lowrank import Gamma, Gaussian, Poisson
-from napari_lowrank.defects.glance import suspect
+from napari_lowrank.defects.first_look import suspect
 from napari_lowrank.defects.layers import Units
-from napari_lowrank.defects.stripes import Stripes, visible
 
 GAUSSIAN = MODELS["gaussian"]
 NO_SPECKLE = pytest.mark.parametrize("model", [GAUSSIAN, MODELS["poisson"]], ids=str)
@@ -19,7 +18,7 @@ def found_in(damaged, model):
     """Examine values whose defects a plain run has to notice as well."""
     assert suspect(damaged, Units.of(model, len(damaged), 0.5))
     finding = examined(damaged, model)
-    assert finding.serious
+    assert finding.alarms
     return finding
 
 
@@ -141,14 +140,14 @@ def test_a_few_spikes_are_found_but_raise_no_alarm(layers):
     damaged = observed(GAUSSIAN, layers)
     damaged[0, [5, 20, 50], [9, 60, 33]] += 3
     finding = examined(damaged, GAUSSIAN)
-    assert (marked(finding, "spikes").sum(), finding.serious) == (3, False)
+    assert (marked(finding, "spikes").sum(), finding.alarms) == (3, set())
 
 
 def test_a_slight_stripe_is_found_but_raises_no_alarm():
     damaged = observed(GAUSSIAN, height=128)
     damaged[7, :, 20] += GAUSSIAN.sigma
     finding = examined(damaged, GAUSSIAN)
-    assert (marked(finding, "stripes")[7, :, 20].all(), finding.serious) == (True, False)
+    assert (marked(finding, "stripes")[7, :, 20].all(), finding.alarms) == (True, set())
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -244,7 +243,7 @@ def test_vesicles_that_are_sampled_coarsely_are_no_hot_pixels(rng):
     fine[*rng.integers(0, 384, (2, 90))] = rng.uniform(20, 80, 90)
     frame = 0.1 + ndimage.gaussian_filter(fine, 2).reshape(96, 4, 96, 4).mean(axis=(1, 3))
     movie = noisy(np.repeat(frame[None], 6, axis=0), MODELS["poisson"])
-    assert not examined(movie, MODELS["poisson"]).serious
+    assert not examined(movie, MODELS["poisson"]).alarms
 
 
 def test_a_common_background_value_is_no_impulse(rng):
@@ -272,15 +271,26 @@ def test_dense_stripes_that_have_the_spectrum_of_the_scene(rng):
     assert np.sum(left * hidden) / (96 * np.sum(hidden**2)) < 0.6
 
 
-def test_a_line_in_most_layers_is_a_stripe_only_if_the_layers_show_its_offsets():
-    rng = np.random.default_rng(0)
-    level = rng.normal(100, 1, (40, 64, 64)).astype(np.float32)
-    level[..., 17] += 60  # a road's marks
-    offset = np.zeros((40, 1, 64), np.float32)
-    offset[..., 40] = rng.normal(0, 60, (40, 1))
-    values, found = level + offset, offset.copy()
-    found[..., 17] = rng.normal(10, 20, (40, 1))
-    kept = visible(Stripes(found, 0 * found), values, level).offset
-    assert not kept[..., 17].any()
-    np.testing.assert_array_equal(kept, offset * kept.any(axis=2, keepdims=True))
-    assert kept[..., 40].astype(bool).mean() > 0.9
+@pytest.mark.parametrize("seed", range(3))
+def test_strong_stripes_in_quiet_data_come_out_whole(seed):
+    """Each stripe leaks into the prediction of every other layer, far above the noise."""
+    rng, quiet = np.random.default_rng(seed), Gaussian(0.004)
+    sound = observed(quiet, seed=seed)
+    hit = (rng.random((40, 1, 72)) < 0.1) & (rng.random((40, 1, 1)) < 0.5)
+    damaged = sound + hit * rng.uniform(-0.2, 0.2, hit.shape)
+    assert left_of(found_in(damaged, quiet), damaged, sound) < 0.04
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_many_straight_lines_whose_material_changes_along_them_are_no_stripes(seed):
+    """An airfield in quiet data: eight rows of marks, in three materials that nothing else has."""
+    rng, quiet = np.random.default_rng(seed), Gaussian(0.001)
+    clean = materials(60, seed=seed)
+    spectra = ndimage.gaussian_filter1d(rng.normal(0, 0.03, (60, 3)), 3, axis=0)
+    for row in range(3, 64, 8):
+        cover = ndimage.gaussian_filter1d(rng.normal(1, 1, (3, 72)), 3)
+        clean[:, row] += spectra * rng.normal(size=3) @ cover
+    sound = noisy(clean, quiet)
+    finding = examined(sound, quiet)
+    assert not finding.alarms
+    assert rms(finding.values - sound) < 0.1 * quiet.sigma

@@ -151,3 +151,12 @@ def test_a_lazy_scene_has_one_correction_for_a_column_and_its_graph_pickles(monk
 def test_repair_is_true_or_false():
     with pytest.raises(TypeError, match="repair is 'yes'"):
         lr.denoise(np.zeros((16, 16)), repair="yes")
+
+
+@pytest.mark.parametrize("where", [np.s_[3, 150, :], np.s_[3, :, 20]], ids=["row", "column"])
+def test_the_first_look_at_a_large_scene_crosses_every_line(monkeypatch, where):
+    monkeypatch.setattr(repairs, "tile_shape", lambda *_: (1, 32, 32))
+    cube = noisy(materials(16, 160, 128), GAUSSIAN)
+    cube[where] += 0.5
+    with pytest.warns(lr.DenoiseWarning, match="stripes in 1 of 16 bands"):
+        lr.denoise(cube, GAUSSIAN, unfolding="bands")

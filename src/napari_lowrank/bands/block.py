@@ -5,10 +5,9 @@ from itertools import product
 
 import numpy as np
 
+from napari_lowrank._subsets import strips
 from napari_lowrank._typing import Array, Mask, Window
 from napari_lowrank.noise.models import NoiseModel
-
-_STRIP_VALUES = 2**19  # 2 MB, about a core's cache
 
 
 @dataclass(frozen=True)
@@ -45,10 +44,10 @@ class Block:
     def strips(self) -> list[Window]:
         """Return runs of rows that are small enough to stay in the processor's cache."""
         bands, depth, height, width = self.values.shape
-        step = max(_STRIP_VALUES // (bands * width), -(-2 * bands // width))
-        thick = max(step // height, 1)
-        starts = product(range(0, depth, thick), range(0, height, step))
-        return [(slice(z, z + thick), slice(y, y + step), slice(0, width)) for z, y in starts]
+        # With fewer pixels than twice the bands, a product would mostly wait for its matrix.
+        rows = strips(height, bands * width, multiple=-(-2 * bands // width))
+        slabs = strips(depth, bands * height * width)
+        return [(z, y, slice(0, width)) for z, y in product(slabs, rows)]
 
     def with_nans(self) -> Array:
         """Return the values, with NaN where they are not valid."""

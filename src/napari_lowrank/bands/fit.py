@@ -8,6 +8,7 @@ from operator import add
 import numpy as np
 
 from napari_lowrank._progress import report
+from napari_lowrank._subsets import thinned
 from napari_lowrank._threads import reported_map, single_threaded_blas
 from napari_lowrank._typing import Array
 from napari_lowrank.bands.basis import Basis, column_variances
@@ -59,16 +60,10 @@ class _Sums:
         return _Sums(gram, *map(add, ours, theirs))
 
 
-def _thinned(columns: Array, most: int) -> Array:
-    if columns.shape[1] <= most:
-        return columns
-    return columns[:, np.random.default_rng(0).choice(columns.shape[1], most, replace=False)]
-
-
 def _scaling(sample: Array, noise: NoiseModel) -> tuple[Basis, Array]:
     """Return a basis with only its centre, row scales and precision, and each band's ceiling."""
     bands = len(sample)
-    small = _thinned(sample, max(_SMALL_SAMPLE // bands, 256)).astype(np.float64)
+    small = thinned(sample, max(_SMALL_SAMPLE // bands, 256)).astype(np.float64)
     known = np.isfinite(small)
     mean = np.where(known, small, 0).sum(axis=1) / np.maximum(known.sum(axis=1), 1)
     small = np.where(known, small, mean[:, None])
@@ -197,7 +192,7 @@ def _decompose(sums: _Sums, basis: Basis, method: Method) -> Basis:
 
 def _gap_filler(sample: Array, basis: Basis) -> Basis:
     """Learn a basis from columns that mostly have gaps, by filling them at a rising rank."""
-    sample = _thinned(sample, max(8 * len(sample), 2048))
+    sample = thinned(sample, max(8 * len(sample), 2048))
     valid = np.isfinite(sample)
     means = np.where(valid, sample, 0).sum(axis=1) / np.maximum(valid.sum(axis=1), 1)
     sums = _sums(Block(np.where(valid, sample, means[:, None]), None), basis, fill_gaps=False)
@@ -242,7 +237,7 @@ def fit_basis(
             basis = _gap_filler(sample, basis)
         if not from_singular_values(noise, method):
             report(0, "Minimising the risk")
-            return _fit_entries(_thinned(sample, _MOST_COLUMNS), basis, method)
+            return _fit_entries(thinned(sample, _MOST_COLUMNS), basis, method)
 
         def add_up(piece: Callable[[], Piece]) -> _Sums:
             parts = (

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import ndimage, special
 
+from napari_lowrank._neighbours import running_median
 from napari_lowrank._typing import Array
 from napari_lowrank.blocks.frames import inverse
 from napari_lowrank.noise.correlation import Correlation
@@ -70,10 +71,7 @@ def spikes(courses: Array, variance: Array, brief: Array) -> list[tuple[Array, A
 
     Returns pairs of orthonormal mixtures of the courses, and the frames in which those spike.
     """
-    # One long row is many times quicker to filter than several.
-    padded = np.pad(courses, ((0, 0), (_BASELINE, _BASELINE)), "reflect")
-    baseline = ndimage.median_filter(padded.ravel(), _BASELINE).reshape(padded.shape)
-    sigmas = (padded - baseline)[:, _BASELINE:-_BASELINE] * np.sqrt(inverse(variance))
+    sigmas = (courses - running_median(courses, _BASELINE)) * np.sqrt(inverse(variance))
     found = []
     for mixtures, chance in (
         (np.eye(len(courses), dtype=brief.dtype), _CHANCE),

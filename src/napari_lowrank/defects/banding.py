@@ -8,8 +8,9 @@ It is strong enough to become a component, so the other layers would predict it.
 import numpy as np
 from scipy import ndimage
 
+from napari_lowrank._subsets import thinned
 from napari_lowrank._typing import Array
-from napari_lowrank.defects.layers import quantile, thinned
+from napari_lowrank.defects.layers import quantile
 from napari_lowrank.defects.lines import SEGMENTS, segments
 
 _FEWEST_PERIODS = 4  # across the image: with fewer it may be shading

@@ -5,6 +5,7 @@ from math import ceil, floor
 
 import numpy as np
 
+from napari_lowrank._subsets import thinned
 from napari_lowrank._typing import Array, Mask
 from napari_lowrank.noise.models import Gamma, NoiseModel
 
@@ -13,15 +14,6 @@ QUARTILE = 0.6745  # half of the standard normal's values are smaller in size
 _ENOUGH_VALUES = 1024  # of a layer: they give its scatter to 4%
 _FEW_PHOTONS = 3.0  # below this the median of a residual says nothing of its scatter
 _LEAST_SCALE = 0.1  # of the model's deviation, which defects may have raised that far
-
-
-def thinned(values: Array, most: int = _ENOUGH_VALUES) -> Array:
-    """Return (layer, pixel) values from pixels that are in step with neither rows nor columns."""
-    flat = values.reshape(len(values), -1)
-    if flat.shape[1] <= most:
-        return flat
-    places = (np.arange(most) * (5**0.5 - 1) / 2 % 1 * flat.shape[1]).astype(int)
-    return np.take(flat, np.sort(places), axis=1)
 
 
 def quantile(values: Array, share: float = 0.5) -> Array:
@@ -35,6 +27,11 @@ def quantile(values: Array, share: float = 0.5) -> Array:
         np.take_along_axis(ordered, f(places).astype(int), -1) for f in (np.floor, np.ceil)
     )
     return np.nan_to_num((low + high) / 2)
+
+
+def layer_medians(values: Array) -> Array:
+    """Return the median of each layer's finite values, from a sample of them, as (layer, 1, 1)."""
+    return quantile(thinned(values, _ENOUGH_VALUES))[..., None]
 
 
 def everywhere(found: Mask, known: Mask) -> Mask:
@@ -137,14 +134,14 @@ class Units:
         """Return the model's variance at a level, scaled to each layer's typical residual."""
         model, typical = self.dark, self.dark[..., 0]
         if self.counts:  # The dark level is known only roughly, and so is a level near it.
-            least = quantile(thinned(level))[..., None] / 3 + self.dark
+            least = layer_medians(level) / 3 + self.dark
             least = np.maximum(least, self.noise._least_variance)
-            typical = thinned(model := np.maximum(level + self.dark, least))
+            typical = thinned(model := np.maximum(level + self.dark, least), _ENOUGH_VALUES)
             raised = (typical == least[..., 0]) & (typical > self.noise._least_variance)
             typical = np.where(raised & (raised.mean(axis=1, keepdims=True) < 0.9), np.nan, typical)
         if self.pixel_scale is not None:
             model, residual = model * np.square(self.pixel_scale), residual / self.pixel_scale
-        scale = quantile(np.abs(thinned(residual)) / np.sqrt(typical)) / QUARTILE
+        scale = quantile(np.abs(thinned(residual, _ENOUGH_VALUES)) / np.sqrt(typical)) / QUARTILE
         sparse = self.counts & (quantile(typical) < _FEW_PHOTONS)
         scale = np.maximum(scale, np.where(sparse, 1, _LEAST_SCALE))
         return model * np.square(scale[..., None], dtype=np.float32)

@@ -10,6 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from napari_lowrank._neighbours import running_median
+from napari_lowrank._subsets import strips
 from napari_lowrank._threads import ordered_map
 from napari_lowrank._typing import Array, Mask
 from napari_lowrank.defects.fill import WIDEST_GAP
@@ -27,7 +29,8 @@ TEXTURED = 1.3  # standard errors: a margin for the steps that a scene has betwe
 SHOWN = 0.45  # the share by which a stripe may differ from what its own layer shows of it
 _INLIER = 3.5  # sigmas
 _ROUGH = (-0.15, 0.4)  # unrelated lines have steps correlated by -1/2, and are themselves by 0
-_CACHED_VALUES = 2**18  # 1 MB: so many are fitted at a time, which stay in the processor's cache
+# Times the usual scatter, in most layers: what noise does not give, and scenery in quiet data does.
+STRAYING = 1.5
 _NEARBY = 16  # lines, whose median scatter is known to 15%
 
 
@@ -53,6 +56,16 @@ class Fit:
     level: Array
     misfit: Array  # the scatter of the segments about the fit, over what noise would give
     unbroken: Mask  # whether the fit holds nearly all along the line
+    scatter: Array  # the size of the residual's changes along the line
+
+    @property
+    def patchy(self) -> Mask:
+        """Mark the (x,) lines along which most layers change far more than along those nearby.
+
+        A stripe is the same all along, so these are scene: a road's marks, or a ragged edge.
+        """
+        ratios = self.scatter / (running_median(self.scatter, _NEARBY) + 1e-20)
+        return np.asarray(quantile(np.where(ratios > 0, ratios, np.nan).T)[:, 0] > STRAYING)
 
     @property
     def excess(self) -> Array:
@@ -67,25 +80,25 @@ class Fit:
     def among(self, some: Mask) -> "Fit":
         """Return the fit of some layers as one of all, in which nothing is known of the others."""
         which = np.where(some, np.cumsum(some), 0)
-        unknown = (0, UNKNOWN, 0, UNKNOWN, 0, 0, False)
+        unknown = (0, UNKNOWN, 0, UNKNOWN, 0, 0, False, 0)
         pairs = zip(vars(self).values(), unknown, strict=True)
         return Fit(*(np.insert(own, 0, other, axis=0)[which] for own, other in pairs))
 
 
 def fitted(residual: Array, expected: Array, level: Array, variance: Array) -> Fit:
     """Regress each column's `residual` plus `expected` on the level, without what strays."""
-    arrays, step = (residual, expected, level, variance), -(-_CACHED_VALUES // residual[0].size)
 
-    def some_layers(start: int) -> Iterable[Array]:
-        cut = (a if len(a) == 1 else a[start : start + step] for a in arrays)
+    def some_layers(some: slice) -> Iterable[Array]:
+        cut = (a if len(a) == 1 else a[some] for a in (residual, expected, level, variance))
         return vars(_fitted(*cut)).values()
 
-    parts = ordered_map(some_layers, range(0, len(residual), step))
+    parts = ordered_map(some_layers, strips(len(residual), 2 * residual[0].size))
     return Fit(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _fitted(residual: Array, expected: Array, level: Array, variance: Array) -> Fit:
     known = np.isfinite(residual)
+    known &= known.sum(axis=1, keepdims=True) >= SHORTEST_LINE // 2
     stray, level = np.where(known, residual, 0), np.where(known, level, 0)
     residual = stray + expected
     with np.errstate(invalid="ignore"):
@@ -94,6 +107,7 @@ def _fitted(residual: Array, expected: Array, level: Array, variance: Array) -> 
     sizes = np.abs(stray, out=stray) * known / np.sqrt(variance)
     with np.errstate(invalid="ignore"):  # A line may be noisier than its layer.
         own = quantile((segments(sizes) / counts).swapaxes(1, 2)).swapaxes(1, 2)
+    scatter = (own * np.sqrt(variance.mean(axis=1, keepdims=True)))[:, 0]
     own = np.maximum(own, 1)  # Noise alone has a mean size of 0.8.
     inliers, variance = known & (sizes < _INLIER * own), variance * np.square(own)
     weight, unbroken = inliers / variance, (2 * segments(inliers) < counts).sum(axis=1) < 2
@@ -108,7 +122,9 @@ def _fitted(residual: Array, expected: Array, level: Array, variance: Array) -> 
     slope = np.einsum("lyx,lyx->lx", lever, residual) / spread
     misfit = np.square(sums - mean * weights - slope[:, None] * levers) / weights
     misfit = misfit.sum(axis=1) / (SEGMENTS - 1)
-    return Fit(mean[:, 0], 1 / total[:, 0], slope, 1 / spread, centre[:, 0], misfit, unbroken)
+    return Fit(
+        mean[:, 0], 1 / total[:, 0], slope, 1 / spread, centre[:, 0], misfit, unbroken, scatter
+    )
 
 
 def _likeness(z: Array) -> Array:

@@ -1,8 +1,8 @@
 """Stripes along part of a column. Arrays and `spectral` are as in `lines`."""
 
 import numpy as np
-from scipy import ndimage
 
+from napari_lowrank._neighbours import running_median
 from napari_lowrank._typing import Array, Mask
 from napari_lowrank.defects.layers import QUARTILE, quantile
 from napari_lowrank.defects.lines import LIKELY, MANY, SEGMENTS, SHOWN, SURE, is_scene, segments
@@ -20,14 +20,10 @@ def _best_run(gains: Array) -> Mask:
     return np.asarray((places[:-1] >= start) & (places[:-1] < stop))
 
 
-def _parts(lines: Array, spectral: bool) -> tuple[Array, Mask]:
+def _parts(lines: Array, *, spectral: bool) -> tuple[Array, Mask]:
     """Fit one run of one height to each of some lines of sigmas, and say where that holds."""
     shortest = _SHORTEST_PART[spectral]
-    # End to end, the lines take SciPy's far quicker filter for one axis.
-    padded = np.pad(lines, [(0, 0), (reach := shortest // 2,) * 2], "reflect")
-    smooth = ndimage.median_filter(padded.ravel(), shortest + 1).reshape(padded.shape)[
-        :, reach:-reach
-    ]
+    smooth = running_median(lines, shortest + 1)
     height = np.take_along_axis(smooth, np.abs(smooth).argmax(axis=1)[:, None], 1)
     for _ in range(2):
         run = _best_run((lines / (height + 1e-9)).clip(-1, 2) - 0.5)
@@ -38,7 +34,7 @@ def _parts(lines: Array, spectral: bool) -> tuple[Array, Mask]:
 
 
 def partial_stripes(
-    values: Array, residual: Array, variance: Array, taken: Array, spectral: bool
+    values: Array, residual: Array, variance: Array, taken: Array, *, spectral: bool
 ) -> Array | None:
     """Return what more to take out for thin stripes along part of a column only.
 
@@ -55,7 +51,7 @@ def partial_stripes(
         return None
     left, deviation, taken = z[layer, :, x], deviation[layer, :, x], taken[layer, :, x]
     whole, spread = taken / deviation, spread[layer, 0]
-    part, fits = _parts(left + whole, spectral)
+    part, fits = _parts(left + whole, spectral=spectral)
     # It has to show in the layer itself, on both sides: an edge that has moved does not.
     own, run = values[layer, :, x] + taken, np.where(part == 0, np.nan, part * deviation)
     for side in (-1, 1):

@@ -1,17 +1,19 @@
-"""Predicting each layer from the others, by a basis that the defects have no part in."""
+"""Predicting each layer from the others, by a basis that is fitted without the defects."""
 
 import numpy as np
 
 from napari_lowrank._progress import report
-from napari_lowrank._typing import Array
+from napari_lowrank._subsets import thinned
+from napari_lowrank._typing import Array, Mask
 from napari_lowrank.defects import stripes
-from napari_lowrank.defects.layers import STAGE, Units, quantile, thinned, turned
-from napari_lowrank.defects.lines import SHORTEST_LINE, SURE
+from napari_lowrank.defects.layers import STAGE, Units, layer_medians, turned
+from napari_lowrank.defects.lines import SHORTEST_LINE, STRAYING, SURE
 
-# Each round has a higher rank, and sets aside what reaches this share of its pixel's worst value.
-# A high rank at once would fit the gaps, and a low share would take a spike's leak for more spikes.
-_ROUNDS = ((4, 0.4), (12, 0.25), (32, 0.05), (32, 0.0))
-_ASIDE = 4.0  # sigmas: noise gets there once in 16,000 values
+# For each round: the highest rank, and the share of its pixel's worst residual from which a value
+# is left out of the next round. A high rank at once would fit the defects, and a low share would
+# take a spike's leak into other layers for more spikes.
+_ROUNDS = ((4, 0.4), (16, 0.1), (32, 0.0))
+_OUTLIER = 4.0  # sigmas: noise gets there once in 16,000 values
 _FITTED_PIXELS = 8192  # a component that so many do not show is too weak to hide a defect
 _SPARE_VECTORS, _POWER_STEPS = 8, 3  # resolve every component that is well above the edge
 _EDGE_MARGIN = 1.15  # in variance: what the error of the layers' scales adds to the bulk edge
@@ -20,7 +22,7 @@ _STRIPED = 0.15  # of an eigen-image's energy: more than a scene has in single l
 _MOST_LEVERAGE = 0.6  # a layer that holds more of the basis keeps some say in its own prediction
 
 
-def _is_scene(images: Array) -> Array:
+def _is_scene(images: Array) -> Mask:
     """Mark the (component, y, x) eigen-images that are neither a few points nor stripes."""
     energy = np.square(images)
     power = energy.mean(axis=(1, 2), keepdims=True) + 1e-20
@@ -44,19 +46,23 @@ def _leading(sample: Array, count: int) -> tuple[Array, Array]:
     return powers, vectors @ rotation
 
 
-def _basis(values: Array, scale: Array, misfit: Array, most: int) -> tuple[Array, Array, int]:
-    """Return the centre of gapless (layer, y, x) values, their leading vectors and their rank.
+def _basis(values: Array, residual: Array, noise: Array, most: int) -> tuple[Array, Array, Array]:
+    """Return the centre of gapless (layer, pixel) values, each layer's scale, and their basis.
 
-    `scale` is each layer's noise. Pixels whose (1, y, x) `misfit` is unusual count for less.
+    The basis has at most `most` columns, the strongest first. `noise` is each layer's variance.
+    Pixels count for less where the last fit left an unusually large `residual`.
     """
-    sample, sizes = thinned(values, _FITTED_PIXELS), thinned(misfit, _FITTED_PIXELS)[0]
-    weights = np.minimum(2 * np.median(sizes) / (sizes + 1e-20) + 1e-12, 1)
-    centre = sample @ weights / weights.sum()
-    sample = (sample - centre[:, None]) * np.sqrt(weights) / scale[:, None]
-    powers, vectors = _leading(sample / np.float32(np.sqrt(len(weights))), most)
+    squares = np.square(residual)
+    misfit = (1 / noise) @ squares
+    weights = np.minimum(2 * np.median(misfit) / (misfit + 1e-20) + 1e-12, 1).astype(np.float32)
+    # What the other layers do not predict counts as a layer's noise, or it would be a component.
+    scale = np.sqrt(np.maximum(noise, squares @ weights / len(weights)), dtype=np.float32)
+    centre = values @ weights / weights.sum()
+    sample = (values - centre[:, None]) * np.sqrt(weights / len(weights)) / scale[:, None]
+    powers, vectors = _leading(sample, most)
     edge = _EDGE_MARGIN * (1 + np.sqrt(len(values) / len(weights))) ** 2
     rank = int(np.clip(np.sum(powers > edge), 1, most))
-    return centre[:, None, None], vectors[:, : -rank - 1 : -1].astype(np.float32), rank
+    return centre[:, None, None], scale, vectors[:, : -rank - 1 : -1].astype(np.float32)
 
 
 class Prediction:
@@ -66,6 +72,8 @@ class Prediction:
     ----------
     level, variance : ndarray
         What the other layers predict, and the variance of the values about it.
+    unexplained : (y, x) mask
+        The pixels that stray in most layers, and so hold scene that the basis lacks.
     rank : int
     lines : dict
         The `Stripes` of the columns (0) and of the rows (1), for those of the `turns` with any.
@@ -73,55 +81,71 @@ class Prediction:
 
     def __init__(self, values: Array, units: Units, turns: list[int]) -> None:
         self._values, self._units, self._gaps = values, units, np.isnan(values)
-        self._added: dict[int, Array] = {}  # by the stripes
-        self._suspects = np.zeros((2, len(values)), bool)
+        self._added: dict[int, Array] = {}  # what the stripes of each turn add to the values
+        self._suspects = np.zeros((2, len(values)), bool)  # the layers whose lines are fitted
         self.lines: dict[int, stripes.Stripes] = {}
-        self.level = np.broadcast_to(quantile(thinned(values))[..., None], values.shape)
+        self.level = np.broadcast_to(layer_medians(values), values.shape)
         self.variance = np.maximum(self.level[:, :1, :1], 1) * units.counts + units.dark
-        self._update()
-        self.rank, aside = 0, self._gaps
+        self._residual = values - self.level
+        self.rank, outliers = 0, np.zeros(values.shape, bool)
         for i, (most, share) in enumerate(_ROUNDS):
             report(i / len(_ROUNDS), STAGE)
             before = self.rank
-            hidden = self._refit(aside, min(most, len(values) // 3))
+            predictor = self._refit(outliers | self._gaps, min(most, len(values) // 3))
             for turn in turns if i else ():
-                self._find_stripes(turn, hidden)
+                self._find_stripes(turn, predictor, outliers)
             sizes = np.abs(self._sigmas)
             worst = sizes.max(axis=0)
-            aside = self._gaps | (sizes > np.maximum(share * worst, _ASIDE))
+            outliers = sizes > np.maximum(share * worst, _OUTLIER)
             settled = self.rank <= before or (i and self.rank < most)
             if settled and worst.max() < SURE and not self.lines:
                 break
 
-    def _update(self, *, measure: bool = False) -> None:
+    def _subtract(self) -> None:
+        """Set the residual: the values less their prediction and their stripes."""
         self._residual = self._values - self.level
         for added in self._added.values():
             self._residual -= added
-        if measure:
-            self.variance = self._units.variance(self.level, self._residual)
+
+    def _standardize(self) -> None:
         self._sigmas = self._units.sigmas(self._residual, self.variance)
         np.copyto(self._sigmas, 0, where=self._gaps)
 
-    def _refit(self, aside: Array, most: int) -> Array:
-        """Fit the basis anew, and return the matrix that predicts each layer."""
-        kept = np.where(aside, 0, self._residual)
-        # What a layer has alone counts as its noise, or it would become a component.
-        alone = np.einsum("lyx,lyx->l", kept, kept) / kept[0].size
-        scale = np.sqrt(np.maximum(thinned(self.variance).mean(axis=1), alone), dtype=np.float32)
-        misfit = np.einsum("lyx,lyx->yx", self._sigmas, self._sigmas)[None]
+    def _measure_variance(self) -> None:
+        """Scale the model's variance to the residual of each layer, and then of each pixel.
+
+        A defect is in few of a pixel's layers. Where most of them stray, the pixel is bright and
+        noisy, or holds a material that the basis has yet to learn. If its values were left out as
+        outliers it would never be learnt, and its edges would pass for stripes.
+        """
+        self.variance = self._units.variance(self.level, self._residual)
+        self._standardize()
+        scale = np.maximum(np.minimum(np.abs(self._sigmas), SURE).mean(axis=0), 1)
+        self.variance = self.variance * np.square(scale)
+        self._sigmas /= scale
+        self.unexplained = scale > STRAYING
+
+    def _refit(self, left_out: Mask, most: int) -> Array:
+        """Fit a basis of rank up to `most`, and return the matrix that predicts each layer."""
+        kept = np.where(left_out, 0, self._residual)
+        residual = thinned(kept, _FITTED_PIXELS).copy()
         kept += self.level
-        centre, vectors, self.rank = _basis(kept, scale, misfit, most)
+        noise = thinned(self.variance, _FITTED_PIXELS // 8).mean(axis=1)
+        centre, scale, vectors = _basis(thinned(kept, _FITTED_PIXELS), residual, noise, most)
+        self.rank = vectors.shape[1]
         kept -= centre
         images = np.tensordot(vectors.T / scale, kept, 1)
         vectors, images = vectors[:, (scene := _is_scene(images))], images[scene]
         self._analysis, self._synthesis = vectors.T / scale, vectors * scale[:, None]
         # Leave out each layer's own part in its prediction.
-        own = np.minimum(np.square(vectors).sum(axis=1), _MOST_LEVERAGE)
-        synthesis, lost = self._synthesis / (1 - own)[:, None], own / (1 - own)
-        kept *= -lost[:, None, None]
-        self.level = kept + np.tensordot(synthesis, images, 1) + centre
-        self._update(measure=True)
-        return np.asarray(synthesis @ self._analysis - np.diag(lost))
+        leverage = np.minimum(np.square(vectors).sum(axis=1), _MOST_LEVERAGE)
+        synthesis, own_part = self._synthesis / (1 - leverage)[:, None], leverage / (1 - leverage)
+        kept *= -own_part[:, None, None]
+        kept += centre
+        self.level = np.add(kept, np.tensordot(synthesis, images, 1), out=kept)
+        self._subtract()
+        self._measure_variance()
+        return np.asarray(synthesis @ self._analysis - np.diag(own_part))
 
     def hidden_stripes(self, values: Array, turn: int) -> stripes.Stripes:
         """Find the stripes that have the scene's spectra, and so show only in the eigen-images."""
@@ -130,15 +154,18 @@ class Prediction:
         offset = np.tensordot(self._synthesis, found.offset, 1)
         return stripes.Stripes(offset, np.zeros_like(offset))
 
-    def _find_stripes(self, turn: int, hidden: Array) -> None:
+    def _find_stripes(self, turn: int, predictor: Array, outliers: Mask) -> None:
+        """Fit the columns or the rows anew. The prediction was made without the `outliers`."""
         some = self._suspects[turn]
-        some |= stripes.worth_fitting(turned(self._sigmas.clip(-_ASIDE, _ASIDE), turn))
+        some |= stripes.worth_fitting(turned(self._sigmas.clip(-_OUTLIER, _OUTLIER), turn))
         if not some.any():
             return
         added = self._added.get(turn, np.zeros((1, 1, 1), np.float32))
         arrays = [turned(a, turn) for a in (self._residual, added, self.level, self.variance)]
-        found = stripes.across_layers(some, arrays, hidden, self._units.origin)
+        left_out = turned(outliers, turn).mean(axis=1, dtype=np.float32)
+        found = stripes.across_layers(some, arrays, predictor, left_out, self._units.origin)
         if found.any() or turn in self.lines:
             self.lines[turn] = found
             self._added[turn] = turned(found.at(turned(self.level, turn)), turn)
-            self._update()
+            self._subtract()
+            self._standardize()

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from napari_lowrank._typing import Array, Mask
-from napari_lowrank.defects.layers import QUARTILE, from_sides, quantile
+from napari_lowrank.defects.layers import QUARTILE, quantile
 from napari_lowrank.defects.lines import (
     ALIKE,
     LIKELY,
@@ -29,7 +29,6 @@ _REFITS = (0.3, 0.1, 0.02, 0)  # a stripe seldom leaks a third of itself into an
 _POOLED_DOUBT, _OWN_DOUBT = 9, 25
 # Lines, and the share of the steps that may not repeat. Chance leaves 0.8 of them, or more.
 _LONGEST_PERIOD, _UNREPEATED = 32, 0.45
-_WIDE = 0.15  # of the layers. Chosen on crops and band subsets of a real cube of a runway.
 _GAINS = (-0.9, 10)  # beyond these, a line holds nothing to restore
 
 
@@ -89,48 +88,42 @@ def worth_fitting(sigmas: Array) -> Mask:
     return np.asarray(some | (some.mean() > 0.5))
 
 
-def across_layers(some: Mask, arrays: list[Array], hidden: Array, zero: float | None) -> Stripes:
+def across_layers(
+    some: Mask, arrays: list[Array], predictor: Array, left_out: Array, zero: float | None
+) -> Stripes:
     """Find the stripes of `some` layers in what the other layers do not predict.
 
-    `arrays` are the arguments of `fitted`, and `hidden` is the matrix that predicts each layer
-    from the others. Gains act about `zero`; None if there are none.
+    Parameters
+    ----------
+    some : (layer,) mask
+    arrays : list of arrays
+        The arguments of `fitted`. The second holds the stripes that are known already.
+    predictor : (layer, layer) array
+        The matrix that predicts each layer from the others.
+    left_out : (layer, x) array
+        The share of each line that the prediction was made without.
+    zero : float or None
+        The level about which gains act. None if there are no gains.
     """
     fit = fitted(*(a if some.all() or len(a) == 1 else a[some] for a in arrays)).among(some)
     error = np.sqrt(fit.mean_variance * fit.excess)
-    # Undo what the last round's stripes added to the prediction, or its mistakes would be kept.
-    before = np.broadcast_to(arrays[1].mean(axis=1), fit.mean.shape)
-    seen = (fit.mean - hidden @ before) * some[:, None]
+    # Start from the residual that the raw values would have given. The known stripes and the
+    # outliers were withheld from the prediction, and have not leaked into the other layers.
+    known = arrays[1].mean(axis=1)
+    seen = (fit.mean - predictor @ (known + left_out * (fit.mean - known))) * some[:, None]
     seen -= quantile(seen)
-    mean = np.zeros_like(seen)
+    mean, judged = np.zeros_like(seen), (fit.mean_variance < UNKNOWN) & ~fit.patchy
     for least in _REFITS:
-        whole = seen + hidden @ mean
-        z = whole / error * (fit.mean_variance < UNKNOWN)
-        dense = striped_throughout(z, spectral=True)
-        mean = whole * stripe_shares(z, dense, fit.unbroken, spectral=True, least=least)
-        if not mean.any():
-            break
+        whole = seen + predictor @ mean  # without the leaks of the stripes found so far
+        z = whole / error * judged
+        # Until the strong stripes are out, their leaks make every line of a layer look striped.
+        dense = striped_throughout(z, spectral=True) & (least <= _REFITS[-2])
+        mean = whole * judged * stripe_shares(z, dense, fit.unbroken, spectral=True, least=least)
     return _stripes(fit, mean, fit.slope - quantile(fit.slope), zero, spectral=True)
-
-
-def _without_scenery(found: Stripes, values: Array, level: Array) -> Stripes:
-    """Drop the lines that stand out in many layers, unless the layers show just that.
-
-    A road's marks are such a line. They share their spectrum with the basis that they helped to
-    make, so nothing in the residual holds their estimate back.
-    """
-    due = found.at(level).mean(axis=1)
-    wide = np.mean(np.abs(due) > SURE * quantile(np.abs(due)), axis=0) > _WIDE
-    if not wide.any():
-        return found
-    seen = np.nan_to_num(quantile(from_sides(values).swapaxes(1, 2))[..., 0])
-    due = from_sides(due[:, None])[:, 0]
-    kept = ~wide | (np.linalg.norm(seen - due, axis=0) < SHOWN * np.linalg.norm(due, axis=0))
-    return Stripes(found.offset * kept, found.gain * kept)
 
 
 def visible(found: Stripes, values: Array, level: Array) -> Stripes:
     """Keep the stripes of the layers that show them when they are looked at alone."""
-    found = _without_scenery(found, values, level)
     some = np.flatnonzero(found.offset.any(axis=(1, 2)) | found.gain.any(axis=(1, 2)))
     seen = np.diff(values[some])
     due = np.diff(found.offset[some] + found.gain[some] * level[some]) * ~np.isnan(seen)
@@ -200,7 +193,7 @@ def within_layers(values: Array, variance: Array, zero: float | None) -> Stripes
     # Beside a stronger stripe it need not be one.
     peak |= ndimage.maximum_filter1d(np.abs(mean) * (peak & ~crest), 3) > np.abs(mean)
     unbroken = (_both_sides(1.0 * fit.unbroken) == 1) & peak & ~crest
-    fit = Fit(mean, own, slope, slopes, level, _both_sides(misfit), unbroken)
+    fit = Fit(mean, own, slope, slopes, level, _both_sides(misfit), unbroken, own)
     error = np.sqrt(own * fit.excess)
     share = stripe_shares(mean / error, dense, unbroken, spectral=False)
     for layer in np.flatnonzero(dense):

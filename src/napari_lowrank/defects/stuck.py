@@ -6,9 +6,10 @@ This needs no noise model. Arrays are (layer, y, x) in the input's units, NaN wh
 import numpy as np
 from scipy import ndimage
 
+from napari_lowrank._subsets import thinned
 from napari_lowrank._typing import Array, Mask
 from napari_lowrank.defects.fill import WIDEST_GAP, wide
-from napari_lowrank.defects.layers import everywhere, thinned
+from napari_lowrank.defects.layers import everywhere
 
 _SHORTEST_RUN = 8  # values
 # That a run has by its flanks. So low because sparse counts repeat more often than those suggest.
@@ -127,7 +128,7 @@ def impulses(values: Array, areas: Mask) -> Mask:
     return found
 
 
-def blank(values: Array, counts: bool) -> Mask:
+def blank(values: Array, *, counts: bool) -> Mask:
     """Mark the areas of one value, such as borders and saturation, which show nothing of stripes.
 
     Photon `counts` make such areas by chance, but not in all layers of a bright scene.

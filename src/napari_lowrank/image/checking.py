@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from napari_lowrank._progress import nth_portion
+from napari_lowrank._subsets import scattered
 from napari_lowrank._threads import run_each, single_threaded_blas
 from napari_lowrank._typing import Array, Window
 from napari_lowrank._warnings import Advice
 from napari_lowrank._windows import middle, shifted
 from napari_lowrank.bands.block import Block
 from napari_lowrank.image.denoiser import Denoiser
-from napari_lowrank.image.sampling import flattened, scattered
+from napari_lowrank.image.sampling import flattened
 from napari_lowrank.image.scene import Plane, Scene, computed
 from napari_lowrank.image.tiling import tiles
 from napari_lowrank.noise.check import FitCheck, check_fit

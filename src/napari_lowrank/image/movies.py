@@ -12,6 +12,7 @@ import numpy as np
 
 from napari_lowrank._options import Options
 from napari_lowrank._progress import nth_portion, portion, report
+from napari_lowrank._subsets import scattered
 from napari_lowrank._threads import run_each, single_threaded_blas
 from napari_lowrank._typing import Array, Window
 from napari_lowrank._warnings import Advice
@@ -24,7 +25,7 @@ from napari_lowrank.blocks.frames import inverse
 from napari_lowrank.blocks.grams import Run, block_places
 from napari_lowrank.image.axes import Axes
 from napari_lowrank.image.plans import Plan, by_band, live_bands, make_plan
-from napari_lowrank.image.sampling import Sample, scattered, take_sample
+from napari_lowrank.image.sampling import Sample, take_sample
 from napari_lowrank.image.scene import WHOLE, Plane, Scene
 from napari_lowrank.image.tiling import spans
 from napari_lowrank.io.streaming import _client, stream

@@ -15,16 +15,17 @@ from typing import Any
 import numpy as np
 
 from napari_lowrank._progress import portion, report
+from napari_lowrank._subsets import scattered
 from napari_lowrank._threads import reported_map, run_each, single_threaded_blas
 from napari_lowrank._typing import Array, Mask, Window
 from napari_lowrank._warnings import Advice
 from napari_lowrank.bands.block import Block
 from napari_lowrank.defects.examine import KINDS, MANY_LAYERS, Finding, examine
 from napari_lowrank.defects.fill import fill_gaps
-from napari_lowrank.defects.glance import suspect
-from napari_lowrank.defects.layers import STAGE, Units, quantile, thinned
+from napari_lowrank.defects.first_look import suspect
+from napari_lowrank.defects.layers import STAGE, Units, layer_medians
 from napari_lowrank.defects.stripes import Stripes
-from napari_lowrank.image.sampling import Sample, scattered, take_sample
+from napari_lowrank.image.sampling import Sample, take_sample
 from napari_lowrank.image.scene import Layout, Plane, Scene, computed, in_chunks
 from napari_lowrank.image.tiling import Tile, tile_shape, tiles
 from napari_lowrank.noise.check import FitCheck
@@ -34,6 +35,7 @@ _HALO = (0, 8, 8)  # pixels: twice the widest dead line
 _COPIES = 4  # an examination holds so many times as many copies of a tile as a denoiser does
 _HELD_VALUES = 2**24  # of a lazy scene: no more than one tile, so it is mended once and kept
 _RUNS = 4  # of a long movie's runs of frames get the first look: a detector's faults last
+_FEW_TILES = 16  # all of so many get the first look, which then takes under a second
 _BY_LAYER = ("stripes", "dead lines", "impulses")  # are counted in layers, and others one by one
 _VOTES = 3  # tiles along a line of a lazy scene: the fewest whose median outvotes one
 
@@ -138,7 +140,7 @@ class _Inspection:
             samples.get(channel) or take_sample(scene, scene.planes_of(channel))
             for channel in range(len(noises))
         ]
-        typical = [quantile(thinned(s.values.reshape(1, -1))).item() for s in self.samples]
+        typical = [layer_medians(s.values.reshape(1, -1)).item() for s in self.samples]
         channels = {plane: scene.axes.channel_of(plane) for plane in scene.planes}
         self.menders = {plane: _Mender(noises[c], typical[c]) for plane, c in channels.items()}
         depth = 1 if scene.bands >= MANY_LAYERS else scene.extent[0]
@@ -150,7 +152,7 @@ class _Inspection:
         self.alarms, self.gaps = set[str](), False
 
     def is_suspect(self) -> bool:
-        """Take a first look at every pixel of a scene in memory, and otherwise at its sample."""
+        """Take a first look at some tiles of a scene in memory, and otherwise at its sample."""
 
         def look(job: tuple[Plane, Window, Array | None]) -> bool:
             plane, window, sampled = job
@@ -158,7 +160,7 @@ class _Inspection:
             mender, origin = self.menders[plane], tuple(part.start for part in window)
             # A straight edge can pass the first look, so a full search of the tile must confirm it.
             suspected = suspect(_layers(block), mender.units(block))
-            return suspected and (len(jobs) == 1 or mender.find(block, origin).serious)
+            return suspected and (len(jobs) == 1 or bool(mender.find(block, origin).alarms))
 
         jobs: list[tuple[Plane, Window, Array | None]]
         if self.scene.lazy:
@@ -169,11 +171,18 @@ class _Inspection:
             ]
         else:
             starts = scattered(sorted({tile.origin[0] for tile in self.tiles}))[:_RUNS]
-            windows = [tile.window for tile in self.tiles if tile.origin[0] in starts]
+            some = self.tiles if len(self.tiles) <= _FEW_TILES else self._diagonal()
+            windows = [tile.window for tile in some if tile.origin[0] in starts]
             jobs = [(plane, window, None) for plane in self.menders for window in windows]
         report(0, STAGE)
         with closing(reported_map(look, jobs, STAGE)) as found:
             return any(found)
+
+    def _diagonal(self) -> list[Tile]:
+        """Return, for each run of slices, the fewest tiles that cross every row and column."""
+        ys, xs = (sorted({tile.origin[axis] for tile in self.tiles}) for axis in (1, 2))
+        places = {(ys[i % len(ys)], xs[i % len(xs)]) for i in range(max(len(ys), len(xs)))}
+        return [tile for tile in self.tiles if tile.origin[1:] in places]
 
     def _tile(self, plane: Plane, tile: Tile, out: Array | None, seen: dict[Any, Any]) -> None:
         block = self.scene.read(plane, tile.outer)

@@ -1,9 +1,11 @@
 """What was removed, in the forms that a `Result` offers: of a whole image, or of one dask chunk."""
 
+from math import prod
 from typing import Any
 
 import numpy as np
 
+from napari_lowrank._subsets import strips
 from napari_lowrank._typing import Array
 from napari_lowrank.image import checking
 from napari_lowrank.image.axes import Axes
@@ -11,8 +13,6 @@ from napari_lowrank.image.scene import Layout
 from napari_lowrank.noise.check import standardized_residual
 from napari_lowrank.noise.models import NoiseModel
 from napari_lowrank.rare.boxes import Peak
-
-_PIECE_VALUES = 2**22  # of an image in memory are converted at a time, so that copies stay small
 
 
 def difference(raw: Array, denoised: Array, layout: Layout) -> Array:
@@ -33,13 +33,14 @@ def standardized(
 ) -> Array:
     """Return the residual as even noise."""
     out, axes = np.empty(raw.shape, layout.dtype), layout.axes
-    step = max(_PIECE_VALUES * raw.shape[axes.y] // raw.size, 1)
+    height = raw.shape[axes.y]
+    row = raw.size // height // prod(raw.shape[axis] for axis in axes.batch)
     for place in np.ndindex(*(raw.shape[axis] for axis in axes.batch)):
         noise = (
             _chunk_noise(noises, axes, block_info) if block_info else noises[axes.channel_of(place)]
         )
-        for top in range(0, raw.shape[axes.y], step):
-            index = axes.index(place, (slice(None), slice(top, top + step), slice(None)))
+        for rows in strips(height, row):
+            index = axes.index(place, (slice(None), rows, slice(None)))
             noisy = layout.block(raw[index], None).with_nans()
             estimate = axes.cube(np.ma.getdata(denoised[index]))
             own = noise._for_window(index[axes.y], index[axes.x])

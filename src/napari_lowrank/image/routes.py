@@ -15,13 +15,13 @@ from scipy import ndimage
 
 from napari_lowrank._options import Options
 from napari_lowrank._progress import nth_portion, portion
+from napari_lowrank._subsets import scattered
 from napari_lowrank._typing import Array, Window
 from napari_lowrank._windows import middle, shifted
 from napari_lowrank.bands.project import Projection
 from napari_lowrank.image.axes import Axes
 from napari_lowrank.image.denoiser import MOST_WEIGHT, Denoiser
 from napari_lowrank.image.plans import BandPlan
-from napari_lowrank.image.sampling import scattered
 from napari_lowrank.image.scene import Scene, computed
 from napari_lowrank.image.tiling import spans
 from napari_lowrank.noise.models import NoiseModel

@@ -4,16 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import chain, product
 from math import isqrt
-from typing import TypeVar
 
 import numpy as np
 
 from napari_lowrank._progress import report
+from napari_lowrank._subsets import scattered
 from napari_lowrank._typing import Array, Window
 from napari_lowrank.image.scene import Plane, Scene
 from napari_lowrank.image.tiling import tile_shape, tiles
-
-T = TypeVar("T")
 
 _MOST_VALUES, _MOST_PIXELS = 2**22, 2**20  # a noise level is then known to well under 1%
 _BLOCKS = 16  # spread over the scene, so that no one kind of ground decides
@@ -34,14 +32,6 @@ class Sample:
 def flattened(values: Array) -> Array:
     """Return (block, band, z, y, x) values as (block, band, y, x), with a block for each slice."""
     return values.swapaxes(1, 2).reshape(-1, values.shape[1], *values.shape[3:])
-
-
-def scattered(items: Sequence[T]) -> list[T]:
-    """Order items so that every leading run of them is spread over the whole list."""
-    golden = (5**0.5 - 1) / 2
-    # Visit the positions frac(1/2 + i * golden): each lands in the widest gap left.
-    positions = (0.5 + golden * np.arange(len(items))) % 1
-    return [items[i] for i in np.argsort(np.argsort(positions))]
 
 
 def _places(size: int, side: int) -> list[slice]:

@@ -5,9 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from napari_lowrank._subsets import spread_indices
 from napari_lowrank._typing import Array, Window
 
-_MOST_BOXES = 4096  # of one size at a time; the weaker ones wait for the next scan
+# Of one size at a time: so many give their spread to 2%. If more are significant, the weaker ones
+# wait for the next scan.
+_MOST_BOXES = 4096
 # Under skewed noise, every box around a spike is about as significant as the spike itself. So above
 # this many sigmas, a box of twice the volume counts for a little less.
 _OVERWHELMING, _A_DOUBLING = 20.0, 0.96
@@ -81,6 +84,10 @@ class Sums:
         """Return the scores and variances at flat indices."""
         index = np.unravel_index(places, self.score.shape)
         return self.score[index], np.broadcast_to(self.information, self.score.shape)[index]
+
+    def sample(self) -> tuple[Array, Array]:
+        """Return the scores and variances of enough boxes to measure their spread."""
+        return self.at(spread_indices(self.score.size, _MOST_BOXES))
 
     def rows(self, places: Array, sigmas: Array, *, textured: bool = False) -> Array:
         """Describe the boxes at flat indices for `apart`; of very many, the strongest."""

@@ -10,6 +10,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import ndimage
 
+from napari_lowrank._subsets import strips
 from napari_lowrank._threads import ordered_map
 from napari_lowrank._typing import Array, Mask, Window
 from napari_lowrank._windows import widened, within
@@ -31,7 +32,6 @@ _MOST_TRIES = 2  # boxes of other sizes, at a place where no lone feature was fo
 _HINT = 0.7  # sigmas: what its box must lack for a fit to be worth its time
 _RESHAPED = 3.0  # the energy, in variances, that another shape must gain; noise gives it 2
 _MOST_GIVEN = 0.25  # sigmas, from a value beside a feature
-_SLAB_VALUES = 2**17  # so that a dozen copies stay in the processor's cache
 _NOTHING = np.zeros((1, 1, 1, 1))
 _FACES = ndimage.generate_binary_structure(3, 1)
 _DIRECTIONS = np.array([(0, 1), (1, 0), (1, 1), (1, -1)])
@@ -41,15 +41,15 @@ def _lone_boxes(sums: Sums, residual: Sums) -> Array:
     """Find the boxes that differ alike from all eight around them, and seem to lack light."""
     side, step = sums.extents[3]
     channels, depth, height, width = sums.score.shape
-    reach, thick = -(-3 * side // (2 * step)), max(_SLAB_VALUES // (channels * height * width), 1)
+    reach = -(-3 * side // (2 * step))
 
-    def slab(z: int) -> tuple[Array, Array]:
-        some = slice(z, z + thick)
+    def slab(some: slice) -> tuple[Array, Array]:
         variance = sums.information[0, some]
         places, sigmas = _lone(sums.score[:, some], residual.score[:, some], variance, reach)
-        return places + z * height * width, sigmas
+        return places + some.start * height * width, sigmas
 
-    places, sigmas = zip(*ordered_map(slab, range(0, depth, thick)), strict=True)
+    slabs = strips(depth, 4 * channels * height * width)  # `_lone` makes many copies
+    places, sigmas = zip(*ordered_map(slab, slabs), strict=True)
     return sums.rows(np.concatenate(places), np.concatenate(sigmas))
 
 

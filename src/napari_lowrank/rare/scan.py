@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from napari_lowrank._progress import report
+from napari_lowrank._subsets import strips
 from napari_lowrank._threads import ordered_map
 from napari_lowrank._typing import Array, Mask, Window
 from napari_lowrank.noise.correlation import Correlation
@@ -30,10 +31,9 @@ _TEXTURE_RATIO = 4.0  # the same in 2 x 2 sums, which raise a texture's energy o
 _ENERGY_SKEW = 2 / 3  # that of a Gamma law, which sums of squares follow
 _LARGEST_SQUARE = 25  # so that one spike is no texture
 _FEWEST_BANDS = 8  # for their energy to say more than the boxes do
-_FEWEST_BOXES, _CALIBRATION_BOXES = 256, 4096  # to measure the spread of sums to 7%, and to 2%
+_FEWEST_BOXES = 256  # to measure the spread of sums to 7%
 _FAR = 64  # values: in a longer box, correlation counts no more than in this one
 _OCTILES = (0.125, 0.875)  # far enough out for a spread, and not so far that features count
-_STRIP_VALUES = 2**19  # 2 MB, which stays in the processor's cache
 
 
 def mark_threshold(values: int) -> float:
@@ -82,12 +82,6 @@ def _squares(sums: Sums, skew: float) -> Sums:
     return Sums(squares, np.array(1, np.float32), sums.extents, sums.top)
 
 
-def strips(shape: tuple[int, ...]) -> list[Window]:
-    """Cut a (band, z, y, x) array into strips of an even number of rows."""
-    step = max(_STRIP_VALUES * shape[2] // prod(shape) // 2, 1) * 2
-    return [np.s_[:, :, top : top + step] for top in range(0, shape[2], step)]
-
-
 def _joined(parts: list[Sums]) -> Sums:
     first = parts[0]
     score = np.concatenate([part.score for part in parts], axis=2)
@@ -114,7 +108,7 @@ class _Search:
         if sums.score.size < _FEWEST_BOXES:  # Go by the smaller boxes.
             smaller = (s for e, s in self._spreads.items() if np.all(np.array(e) <= sums.extents))
             return max(smaller, default=1)
-        sigmas = significance(*sums.at(_some(sums.score.size)), self._skew)
+        sigmas = significance(*sums.sample(), self._skew)
         # A large feature widens one side only.
         low, high = np.quantile(sigmas[sigmas != 0], _OCTILES) if sigmas.any() else (0, 0)
         spread = min(-low, high) / special.ndtri(_OCTILES[1])
@@ -140,7 +134,7 @@ class _Search:
         count, ratio = squares.information, ratio * self._correlation.unevenness
         places = np.flatnonzero(squares.score > ratio * count)
         if len(places):
-            usual = max(float(np.median(np.divide(*squares.at(_some(squares.score.size))))), 1)
+            usual = max(float(np.median(np.divide(*squares.sample()))), 1)
             energy = squares.at(places)[0] / usual
             sigmas = significance((energy - count) / 2, count / 2, _ENERGY_SKEW)
             sigmas *= energy > ratio * count
@@ -155,11 +149,6 @@ class _Search:
     def _add(self, sums: Sums, places: Array, sigmas: Array, bar: float, *, textured: bool) -> None:
         kept = np.abs(sigmas) > bar
         self.rows.append(sums.rows(places[kept], sigmas[kept], textured=textured))
-
-
-def _some(size: int) -> Array:
-    """Return flat indices that are spread over an array, in step with none of its axes."""
-    return (np.arange(min(size, _CALIBRATION_BOXES)) * (5**0.5 - 1) / 2 % 1 * size).astype(int)
 
 
 def scan(
@@ -186,9 +175,11 @@ def scan(
             search.spectra(_squares(sums, skew))
         return search, sums.doubled((2, 3))
 
-    searches, parts = zip(*ordered_map(pixels, strips(observed.shape)), strict=True)
+    height = observed.shape[2]
+    rows = [np.s_[:, :, some] for some in strips(height, observed.size // height, multiple=2)]
+    searches, parts = zip(*ordered_map(pixels, rows), strict=True)
     search, binned = searches[0], _joined(list(parts))
-    search.rows += [rows for other in searches[1:] for rows in other.rows]
+    search.rows += [found for other in searches[1:] for found in other.rows]
     for wide in binned.growing((2, 3)):
         report(0, "Looking for signal in what was removed")
         for longer in wide.along_bands_and_z():
