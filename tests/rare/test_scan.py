@@ -6,9 +6,10 @@ import pytest
 import napari_lowrank as lr
 from napari_lowrank.noise.correlation import Correlation
 from napari_lowrank.rare import keep
-from napari_lowrank.rare.boxes import Sums
+from napari_lowrank.rare.boxes import Peak, Sums
 from napari_lowrank.rare.heights import refit_heights
 from napari_lowrank.rare.keep import keep_rare
+from napari_lowrank.rare.lone_spectra import restore_lone_spectra
 from napari_lowrank.rare.scan import mark_threshold, scan
 
 
@@ -120,3 +121,31 @@ def test_a_brief_spot_on_a_steady_texture_gets_its_height_back():
     estimate = texture + 0.6 * spot
     refit_heights(texture + spot + draw(spot.shape), estimate, np.ones_like(spot), Correlation())
     assert np.vdot(estimate - texture, spot) / np.vdot(spot, spot) > 0.85
+
+
+@pytest.mark.parametrize("side", [2, 4, 8, 16])
+def test_a_box_that_passed_by_chance_comes_back_as_a_soft_spot(side):
+    box = np.s_[3:4, 0:1, 16 : 16 + side, 16 : 16 + side]
+    for seed in range(8):
+        observed = np.random.default_rng(seed).standard_normal((8, 1, 48, 48), np.float32)
+        observed[box] += 5.3 / side - observed[box].mean()
+        estimate = np.zeros_like(observed)
+        keep_rare(observed, estimate, None, lr.Gaussian(1), [Peak(box, 5.3)])
+        spot = estimate[3, 0] / estimate.max()
+        steps = np.concatenate([np.abs(np.diff(spot, axis=axis)).ravel() for axis in (0, 1)])
+        assert steps.max() < 3.6 / side  # A square would step from 0 to 1.
+        assert np.sum(spot > 0.95) < max(side**2 / 3, 3)
+
+
+def test_lone_spectra_come_back_and_noise_does_not():
+    observed, variance = draw((40, 1, 64, 64)), np.ones((1, 1, 64, 64), np.float32)
+    estimate = np.zeros_like(observed)
+    restore_lone_spectra(observed, estimate, variance)
+    assert np.mean(estimate**2) < 1e-3
+    targets = np.s_[:, :, 4::8, 4::8]
+    spectra = np.random.default_rng(1).normal(0, 1.5, observed[targets].shape)
+    observed[targets] += spectra
+    restore_lone_spectra(observed, estimate := np.zeros_like(observed), variance)
+    assert np.vdot(estimate[targets], spectra) > 0.6 * np.vdot(spectra, spectra)
+    estimate[targets] = 0
+    assert np.mean(estimate**2) < 2e-3

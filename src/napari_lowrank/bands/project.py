@@ -13,6 +13,7 @@ from napari_lowrank.bands.block import Block
 from napari_lowrank.patches.transforms import transform_for
 from napari_lowrank.rare.boxes import Peak
 from napari_lowrank.rare.heights import refit_heights
+from napari_lowrank.rare.lone_spectra import restore_lone_spectra
 from napari_lowrank.rare.scan import scan
 
 _HIDING = 12.0  # sigmas: a feature this strong can hide others in its pixels until it is set aside
@@ -156,10 +157,10 @@ class Projection:
                 columns = basis.columns(block.part(strip))[0]
                 variance[0][strip].flat = column_variances(columns, basis.noise, basis.row_scale)
             noisy = noisy if valid is None else np.where(valid[..., None], noisy, self.images)
-            pair = (np.moveaxis(images, 3, 0) for images in (noisy, self.images))
-            refit_heights(
-                next(pair), next(pair), self._noise._scaled(variance), basis.noise._correlation
-            )
+            observed, estimate = np.moveaxis(noisy, 3, 0), np.moveaxis(self.images, 3, 0)
+            variance = self._noise._scaled(variance)
+            restore_lone_spectra(observed, estimate, variance)
+            refit_heights(observed, estimate, variance, basis.noise._correlation)
 
         def rebuild(strip: Window) -> None:
             spectra = self._spectra(self.images[strip].reshape(-1, len(basis.kept)).T)

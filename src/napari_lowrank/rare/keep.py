@@ -18,10 +18,9 @@ from napari_lowrank.rare.scan import (
     scores,
     significance,
 )
-from napari_lowrank.rare.shapes import feature, support
+from napari_lowrank.rare.shapes import STRONG, feature, support
 
 _MOST_ROUNDS = 6  # a feature that moves or changes shape needs several components
-_STRONG = 9.0  # sigmas: of anything weaker, one fit leaves nothing significant
 _LARGE = 8192  # values: a box of more may have hidden others, which a second scan then finds
 _SETTLED = 4.0  # sigmas: a box that a neighbour's fit brought below this needs none of its own
 _REACH = (2, 2, 1, 1)  # how far a feature may extend beyond its box, in the box's sides
@@ -158,7 +157,8 @@ def keep_rare(
                 if restorer.budget < 0:  # The model is wrong, and the check is to say so.
                     return peaks[i:]
                 restorer.put_back(peak)
-        large = (p for p in peaks if abs(p.sigmas) > _STRONG or estimate[p.box].size > _LARGE)
+        # One fit leaves nothing significant of a feature that is weak and small.
+        large = (p for p in peaks if abs(p.sigmas) > STRONG or estimate[p.box].size > _LARGE)
         windows = _around(list(large), observed.shape)
         with portion(done := (turn + 1) / _MOST_ROUNDS, done):
             peaks = [peak for window in windows for peak in restorer.peaks_in(window)]

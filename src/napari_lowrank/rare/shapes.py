@@ -9,7 +9,7 @@ from math import prod
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import ndimage, optimize
+from scipy import ndimage
 
 from napari_lowrank._typing import Array, Mask, Window
 from napari_lowrank.rare.scan import ENERGY_RATIO
@@ -19,6 +19,8 @@ from napari_lowrank.rare.scan import ENERGY_RATIO
 _CORE, _SKIRT = 3.5, 1.5
 _ROUNDS = 2
 _FINEST_BLUR = 0.8  # samples: the least at which the neighbours outweigh the middle
+STRONG = 9.0  # sigmas: of a weaker feature, the data shows the place and size but no outline
+_BOX_BLUR = 0.25  # of its box's side: such a feature's blur. At 0.2, noise gives it a ragged edge.
 _FADED = 0.05  # the weight at which a feature's fading edge ends
 _AXES = ("b", "z", "yx")
 
@@ -37,15 +39,10 @@ def _blur_sums(values: Array, blur: float) -> Array:
 
 
 @lru_cache(256)
-def _weight_sums(size: int, blur: float) -> Array:
-    return np.asarray(_gaussians(size, blur).sum(axis=0))
-
-
-def _own_and_deviation(shape: tuple[int, ...], blur: float) -> tuple[Array, Array]:
+def _weights(size: int, blur: float) -> tuple[Array, Array]:
     """Return each value's own weight in a blur whose weights add up to 1, and the noise left."""
-    own = [1 / _weight_sums(size, blur) for size in shape]
-    left = [w * np.sqrt(_weight_sums(len(w), blur / np.sqrt(2))) for w in own]
-    return np.outer(*own), np.outer(*left)
+    own = 1 / _gaussians(size, blur).sum(axis=0)
+    return own, own * np.sqrt(_gaussians(size, blur / np.sqrt(2)).sum(axis=0))
 
 
 def support(skirt: Mask, core: Mask, box: Window) -> Mask:
@@ -56,53 +53,56 @@ def support(skirt: Mask, core: Mask, box: Window) -> Mask:
     return reached[labels]
 
 
-def _significant(sigmas: Array, box: Window) -> Mask:
-    sizes = np.abs(sigmas)
-    return support(sizes > _SKIRT, sizes > _CORE, box)
+def _means(values: Array, blur: float) -> tuple[Array, Array, Array]:
+    """Return a 2-D array's blur, each value's own weight in it, and the noise that is left."""
+    (own_y, left_y), (own_x, left_x) = (_weights(size, blur) for size in values.shape)
+    own = own_y[:, None] * own_x
+    return own * _blur_sums(values, blur), own, left_y[:, None] * left_x
 
 
-def _terms(smooth: Array, height: float) -> Array:
-    """Return what a shape is made of: the smoothed values, and their sharp-edged version."""
-    return np.stack([smooth, np.sign(smooth) * (np.abs(smooth) > height / 2)], 1)
+def _blurred(noisy: Array, box: Window, blur: float) -> tuple[float, Array]:
+    """Return the risk of a blur that fades out where it is not significant, and that blur.
+
+    It is judged by how well it predicts each value from the others.
+    """
+    smooth, own, deviation = _means(noisy, blur)
+    sigmas = np.abs(smooth) / deviation
+    if sigmas[box].max() <= _CORE:
+        return 0.0, np.zeros_like(noisy)
+    kept = support(sigmas > _SKIRT, sigmas > _CORE, box)
+    fade = _means(kept.astype(np.float32), max(blur / 2, _FINEST_BLUR))[0]
+    fade = np.clip(2 * fade - _FADED, 0, 1)
+    others = kept * (smooth - own * noisy) / (1 - own)
+    return -(max(np.vdot(others, noisy), 0) ** 2) / np.vdot(others, others), fade * smooth
 
 
-def _simplest(noisy: Array, box: Window) -> Array:
-    """Return the estimate of least risk for a profile or a map that peaks within a box.
+def _simplest(noisy: Array, box: Window, *, strong: bool) -> Array:
+    """Return the shape of least risk for a profile or a map that peaks within a box.
 
     The candidates are the values themselves, everywhere or where they stand out, and their blurs.
-    A blur is judged by how well it predicts each value from the others.
+    Each one's risk is counted from that of the shape 0.
     """
-    noisy = noisy.reshape(len(noisy), -1)
+    noisy, is_map = noisy.reshape(len(noisy), -1), len(box) == 2
     inside = noisy[box]
-    energy = np.mean(np.square(inside))
+    energy = np.vdot(inside, inside) / inside.size
     amplitude = max(abs(inside.mean()), np.sqrt(energy - 1) if energy > ENERGY_RATIO else 0)
-    # Beside the risk, each of these holds the noise's own energy, which is 1 a value.
-    candidates = [(np.sum(np.square(noisy)), np.zeros_like(noisy))]
-    if len(box) == 1:  # A profile may be rough throughout. As a map, that would be a box of noise.
-        candidates.append((2.0 * noisy.size, noisy))
-    if amplitude > _SKIRT or len(box) == 2:
-        kept = _significant(noisy, box)
+    candidates = [(0.0, np.zeros_like(noisy))]
+    if not is_map:  # A profile may be rough throughout. As a map, that would be a box of noise.
+        candidates.append((2.0 * noisy.size - np.vdot(noisy, noisy), noisy))
+    if amplitude > _SKIRT or (is_map and strong):
+        kept = support(np.abs(noisy) > _SKIRT, np.abs(noisy) > _CORE, box)
         # Values that were picked for their size hold more noise than the 1 of any other.
-        risk = np.sum(np.square(noisy[~kept])) + (2 + _SKIRT) * kept.sum()
-        candidates.append((risk, noisy * kept))
-    for blur in _FINEST_BLUR * 2.0 ** np.arange(max(np.log2(max(inside.shape)), 2)):
-        own, deviation = _own_and_deviation(noisy.shape, blur)
-        if amplitude < _SKIRT * deviation.min():  # At this scale the feature is lost in the noise.
-            continue
-        smooth = own * _blur_sums(noisy, blur)
-        if not (kept := _significant(smooth / deviation, box)).any():
-            continue
-        sizes = np.abs(smooth[kept])
-        height = float(np.median(sizes[sizes > sizes.max() / 2]))
-        others = _terms(((smooth - own * noisy) / (1 - own))[kept], height)
-        weights, error = optimize.nnls(others, noisy[kept])
-        edge = max(blur / 2, _FINEST_BLUR)
-        near = _own_and_deviation(noisy.shape, edge)[0] * _blur_sums(kept.astype(np.float32), edge)
-        fade = np.minimum(2 * near + kept, 1)
-        fade[fade < _FADED] = 0
-        blurred = fade * (_terms(smooth.ravel(), height) @ weights).reshape(noisy.shape)
-        candidates.append((error**2 + np.sum(np.square(noisy[~kept])), blurred))
+        candidates.append((np.sum(2 + _SKIRT - np.square(noisy[kept])), noisy * kept))
+    blurs = _FINEST_BLUR * 2.0 ** np.arange(max(np.log2(max(inside.shape)), 2))
+    for blur in [_box_blur(box)] if is_map and not strong else blurs:
+        # At too fine a scale, the feature is lost in the noise.
+        if amplitude > _SKIRT * prod(_weights(size, blur)[1].min() for size in noisy.shape):
+            candidates.append(_blurred(noisy, box, blur))
     return min(candidates, key=lambda candidate: candidate[0])[1]
+
+
+def _box_blur(box: Window) -> float:
+    return max(_BOX_BLUR * max(part.stop - part.start for part in box), _FINEST_BLUR)
 
 
 def _unit(values: Array) -> Array:
@@ -117,13 +117,16 @@ def feature(residual: Array, box: Window) -> Array:
     for factor, part in zip(factors, boxes, strict=True):
         factor[part] = 1
     factors = [_unit(factor) for factor in factors]
+    # The map for a feature in which no shape stands out: a bell, and never the box itself.
+    bell = _blur_sums(factors[2], _box_blur(box[2:]))
     for _ in range(_ROUNDS):
         for i in (i for i, shape in enumerate(shapes) if prod(shape) > 1):
             given = [j for j in range(len(shapes)) if j != i]
             formula = f"bzyx,{','.join(_AXES[j] for j in given)}->{_AXES[i]}"
             noisy = np.einsum(formula, residual, *(factors[j] for j in given))
-            if (simple := _simplest(noisy, boxes[i])).any():
-                factors[i] = _unit(simple.reshape(shapes[i]))
+            simple = _simplest(noisy, boxes[i], strong=abs(np.vdot(noisy, factors[i])) > STRONG)
+            if simple.any() or i == 2:
+                factors[i] = _unit(simple.reshape(shapes[i]) if simple.any() else bell)
     shape = reduce(np.multiply.outer, factors)
     shape *= np.vdot(shape, residual)
     return shape
