@@ -50,8 +50,9 @@ def assert_level(model, family, factor=1.0):
 class TestEveryFamily:
     def test_is_found_and_naming_it_gives_the_same(self, family, scene, rng):
         noisy = NOISES[family][0](scene, rng)
-        assert_level(fit(noisy), family)
-        assert fit(noisy, family) == fit(noisy)
+        model = fit(noisy)
+        assert_level(model, family)
+        assert fit(noisy, family) == model
 
     @pytest.mark.parametrize("factor", [1e-9, 1e9])
     def test_units_do_not_matter(self, family, factor, scene, rng):

@@ -8,15 +8,20 @@ from napari_lowrank.noise.correlation import Correlation
 # An area is constant if it holds a square of this many independent values a side, or a run of as
 # many in all. Even noise that is clipped half the time gives that once in 30 million places.
 _SIDE = 5
-_MOST_SPECKS = 0.25  # of the pixels beside a border: only those at the data's corners are such
+# The share of the pixels beside a border that may be mostly surrounded by the border's value. In
+# solid data, only its corners are.
+_MOST_ISOLATED = 0.25
 _MOST_CONSTANTS = 3  # a border, and perhaps a fill value and saturation
-_LINES = 16  # of a band along each axis, which are enough to see its noise
-_SMOOTH = 0.003  # a band's roughness over a noisy one's: about 30 times what float32 rounds off
-_STEPS, _ALIKE = 0.05, 0.9  # a map of classes changes at few pixels, and neighbours are alike
+_SAMPLED = 16  # bands, or lines of a band along each axis, that are enough to look at
+# A band is smooth below this share of a noisy one's roughness: about 30 times float32's rounding.
+_SMOOTH = 0.003
+# A map of classes changes at less than this share of its pixels, and its neighbours are correlated
+# by more than this.
+_MOST_CHANGES, _LEAST_CORRELATION = 0.05, 0.9
 
 
-def _held(marked: Mask, length: int, axis: int) -> Mask:
-    """Mark where a run of marks of this length starts. The result is shorter along the axis."""
+def _run_starts(marked: Mask, length: int, axis: int) -> Mask:
+    """Mark where a run of `length` true values starts. The result is shorter along the axis."""
     marked, reached = np.moveaxis(marked, axis, 0), 1
     while reached < length:
         step = min(reached, length - reached)
@@ -30,8 +35,13 @@ def _seeds(image: Array, correlation: Correlation) -> Mask:
     down, right = image[..., 1:, :] == image[..., :-1, :], image[..., 1:] == image[..., :-1]
     seeds = np.zeros(image.shape, bool)
     if down.any() or right.any():
-        square = _held(_held(down[..., 1:] & right[..., 1:, :], height - 1, -2), width - 1, -1)
-        rows, columns = _held(right, _SIDE * width - 1, -1), _held(down, _SIDE * height - 1, -2)
+        square = _run_starts(
+            _run_starts(down[..., 1:] & right[..., 1:, :], height - 1, -2), width - 1, -1
+        )
+        rows, columns = (
+            _run_starts(right, _SIDE * width - 1, -1),
+            _run_starts(down, _SIDE * height - 1, -2),
+        )
         for found in (square, rows, columns):
             seeds[..., : found.shape[-2], : found.shape[-1]] |= found
     return seeds
@@ -43,7 +53,7 @@ def constant_areas(data: Array, correlation: Correlation) -> Mask | None:
         return None
     from scipy import ndimage
 
-    for band in np.unique(np.linspace(0, len(data) - 1, _LINES).astype(int)):
+    for band in np.unique(np.linspace(0, len(data) - 1, _SAMPLED).astype(int)):
         if not (seeds := seeds & _seeds(data[band], correlation)).any():
             return None
     found = np.zeros_like(seeds)
@@ -51,15 +61,16 @@ def constant_areas(data: Array, correlation: Correlation) -> Mask | None:
     for _ in range(_MOST_CONSTANTS):
         if not seeds.any():
             break
+        # Take the spectrum at one of the seeds, and find the areas that have it throughout.
         places = np.nonzero(seeds)
         constant = data[:, *(np.s_[p[len(p) // 2] : p[len(p) // 2] + 1] for p in places)]
         same = (data == constant).all(axis=0)
         starts = _seeds(np.where(same, 0, np.nan), correlation)
         area = ndimage.binary_propagation(starts, beside, same)
-        # A border ends at solid data. Darkness with few counts ends at scattered specks.
+        # A border ends at solid data, while a dark area with few counts ends at isolated pixels.
         rim = ndimage.binary_dilation(area, beside) & ~area
         around = ndimage.uniform_filter(same.astype(np.float32), _SIDE, axes=(-2, -1))
-        if np.sum(around[rim] > 0.5) <= _MOST_SPECKS * rim.sum():
+        if np.sum(around[rim] > 0.5) <= _MOST_ISOLATED * rim.sum():
             found |= area
         seeds &= ~same
     return found if found.any() else None
@@ -68,24 +79,26 @@ def constant_areas(data: Array, correlation: Correlation) -> Mask | None:
 def bands_without_noise(values: Array) -> Mask:
     """Mark the bands of a (band, block, y, x) sample that hold no noise, if others do."""
     smooth = np.zeros(len(values), bool)
-    if len(values) < 2 or min(values.shape[2:]) < _LINES:
+    if len(values) < 2 or min(values.shape[2:]) < _SAMPLED:
         return smooth
     values = values[:, :: -(-values.shape[1] // 4)]
+    # Along rows and columns, sum the differences between neighbours: how many are valid, how many
+    # are not zero, their squares, and the size of the second differences.
     totals, seen = np.zeros((4, len(values))), []
     for image in (values, values.swapaxes(2, 3)):
-        lines = image[:, :, :: image.shape[2] // _LINES, :256].astype(float)
+        lines = image[:, :, :: image.shape[2] // _SAMPLED, :256].astype(float)
         seen.append(lines.reshape(len(lines), -1))
         step = np.diff(lines.reshape(len(lines), -1, lines.shape[3]))
-        bend = np.abs(np.diff(step))
-        bend[(step[..., 1:] == 0) != (step[..., :-1] == 0)] = 0  # the edge of a border
-        parts = (np.isfinite(step), np.abs(step) > 0, np.square(step), bend)
+        curvature = np.abs(np.diff(step))
+        curvature[(step[..., 1:] == 0) != (step[..., :-1] == 0)] = 0  # the edge of a border
+        parts = (np.isfinite(step), np.abs(step) > 0, np.square(step), curvature)
         totals += [np.nansum(part, axis=(1, 2)) for part in parts]
     with np.errstate(all="ignore"):
-        changes, square, bend = totals[1:] / totals[0]
+        changes, square, curvature = totals[1:] / totals[0]
         variance = np.ma.masked_invalid(np.hstack(seen)).var(axis=1).filled(np.nan)
-        roughness = bend / np.sqrt(variance)
+        roughness = curvature / np.sqrt(variance)
     if not (noisy := (changes > 0.5) & (roughness > _SMOOTH)).any():
         return smooth
-    in_steps = (changes < _STEPS) & (square < 2 * (1 - _ALIKE) * variance)
-    ramp = (changes >= _STEPS) & (roughness < _SMOOTH * np.median(roughness[noisy]))
-    return np.asarray(in_steps | ramp)
+    class_map = (changes < _MOST_CHANGES) & (square < 2 * (1 - _LEAST_CORRELATION) * variance)
+    ramp = (changes >= _MOST_CHANGES) & (roughness < _SMOOTH * np.median(roughness[noisy]))
+    return np.asarray(class_map | ramp)

@@ -7,17 +7,17 @@ from numpy.typing import ArrayLike
 
 from napari_lowrank._typing import Array
 
-_REACH = 12  # lags: beyond it, even a correlation of 0.95 between neighbours has faded
-_FADED = 0.01
-# From the first correlation on, a patch holds too few independent values. At the second, patches
-# do best on fields under speckle.
-_FINE_GRID, _WORKABLE = 0.86, 0.5
+_LONGEST_LAG = 12  # beyond it, even a correlation of 0.95 between neighbours has faded
+_NEGLIGIBLE = 0.01  # a correlation between bands that is left out
+# From the first correlation on, a patch holds too few independent values, so pixels are skipped
+# down to the second. At that one, patches do best on fields under speckle.
+_OVERSAMPLED, _BEST_FOR_PATCHES = 0.86, 0.5
 # Linear interpolation leaves a pixel that falls on the old grid 1.5 times the mean variance, for
-# each axis. It gives a correlation of 0.25, so a much slighter one has another cause.
-_RESAMPLED, SLIGHT = 1.5, 0.15
+# each axis. It gives a correlation of 0.25, so one below `SLIGHT` has another cause.
+_RESAMPLED_VARIANCE, SLIGHT = 1.5, 0.15
 # No mixture of bands is taken to have less than this share of a band's noise variance: an error of
 # a few hundredths in each lag would otherwise let noise pass for signal there.
-_LEAST_MIXTURE = 0.5
+_LEAST_MIXTURE_VARIANCE = 0.5
 
 
 def at_lags(neighbours: Array | float, lags: Array) -> Array:
@@ -44,8 +44,8 @@ class Correlation(tuple[float, float]):
         self = super().__new__(cls, pixels)
         lags = np.asarray(bands, float)
         if not lags.ndim:
-            lags = at_lags(lags, np.arange(1, _REACH))
-            lags = lags[lags > _FADED]
+            lags = at_lags(lags, np.arange(1, _LONGEST_LAG))
+            lags = lags[lags > _NEGLIGIBLE]
         self.lags = lags[: np.flatnonzero(lags).max(initial=-1) + 1]
         return self
 
@@ -70,7 +70,7 @@ class Correlation(tuple[float, float]):
 
         It is exact for repeated pixels, and on the safe side for blurred ones.
         """
-        lags = np.arange(-_REACH, _REACH + 1)
+        lags = np.arange(-_LONGEST_LAG, _LONGEST_LAG + 1)
         return max(round(pixels / np.prod([at_lags(c, lags).sum() for c in self])), 1)
 
     @property
@@ -79,7 +79,9 @@ class Correlation(tuple[float, float]):
 
         Resampling makes it uneven, and bands that share noise average it over fewer values.
         """
-        return float(_RESAMPLED ** sum(c >= SLIGHT for c in self) * (1 + 2 * self.lags @ self.lags))
+        return float(
+            _RESAMPLED_VARIANCE ** sum(c >= SLIGHT for c in self) * (1 + 2 * self.lags @ self.lags)
+        )
 
     def binned(self) -> "Correlation":
         """Return the correlation of 2 x 2 means. Their variance is ``inflation(2, 2) / 4``."""
@@ -88,10 +90,12 @@ class Correlation(tuple[float, float]):
 
     @property
     def steps(self) -> tuple[int, ...]:
-        """Every how many rows and columns hold all the detail, if the noise is this smooth."""
-        if max(self) < _FINE_GRID:
+        """The steps between rows and between columns at which no detail is lost by skipping."""
+        if max(self) < _OVERSAMPLED:
             return 1, 1
-        return tuple(max(round((np.log(_WORKABLE) / np.log(c or 1e-9)) ** 0.5), 1) for c in self)
+        return tuple(
+            max(round((np.log(_BEST_FOR_PATCHES) / np.log(c or 1e-9)) ** 0.5), 1) for c in self
+        )
 
     def draw(self, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
         """Return (band, ..., y, x) Gaussian noise of variance 1 with this correlation."""
@@ -100,7 +104,7 @@ class Correlation(tuple[float, float]):
             if neighbours:
                 from scipy import ndimage
 
-                weights = _square_root(along(neighbours, 2 * _REACH + 1))[_REACH]
+                weights = _square_root(along(neighbours, 2 * _LONGEST_LAG + 1))[_LONGEST_LAG]
                 noise = ndimage.correlate1d(noise, weights, axis, mode="wrap")
         noise = self._filtered(noise.reshape(len(noise), -1), 0.5, least=0)
         return noise.reshape(shape).astype(np.float32, copy=False)
@@ -113,8 +117,13 @@ class Correlation(tuple[float, float]):
         """Undo `whitened`."""
         return self._filtered(columns, 0.5)
 
-    def _filtered(self, columns: Array, power: float, least: float = _LEAST_MIXTURE) -> Array:
-        """Multiply by a power of the bands' correlation matrix, which cosines make diagonal."""
+    def _filtered(
+        self, columns: Array, power: float, *, least: float = _LEAST_MIXTURE_VARIANCE
+    ) -> Array:
+        """Multiply by a power of the bands' correlation matrix, with eigenvalues from `least` up.
+
+        The cosine transform makes that matrix nearly diagonal.
+        """
         if not len(self.lags):
             return columns
         from scipy import fft
@@ -130,5 +139,6 @@ WHITE = Correlation()
 
 
 def _square_root(covariance: Array) -> Array:
+    """Return the symmetric square root of a matrix that may be singular."""
     variances, directions = np.linalg.eigh(covariance)
     return (directions * np.sqrt(np.maximum(variances, 0))) @ directions.T

@@ -8,22 +8,25 @@ import numpy as np
 from napari_lowrank._threads import single_threaded_blas
 from napari_lowrank._typing import Array, Family
 from napari_lowrank._warnings import Advice, held_back, warn
-from napari_lowrank.noise import fit_gamma, fit_gaussian, fit_poisson
+from napari_lowrank.noise import fit_gamma, fit_gaussian, fit_poisson, speckle_scale
 from napari_lowrank.noise.absent import bands_without_noise
 from napari_lowrank.noise.correlation import SLIGHT
-from napari_lowrank.noise.measure.correlated import resolution_steps, without_repeats
 from napari_lowrank.noise.measure.curve import PARAMETER_COST, misfit
 from napari_lowrank.noise.measure.flat_blocks import FEWEST_VALUES
 from napari_lowrank.noise.measure.measurements import Measurements
-from napari_lowrank.noise.models import MODELS, Gamma, NoiseModel, check_name
+from napari_lowrank.noise.measure.regridding import resolution_steps, without_repeats
+from napari_lowrank.noise.models import MODELS, Gamma, Gaussian, NoiseModel, check_name
+from napari_lowrank.noise.whole_counts import whole_counts
 
 # Each module has `law` and `estimate`. The simplest family comes first.
 _FAMILIES = {"gaussian": fit_gaussian, "gamma": fit_gamma, "poisson": fit_poisson}
 # What a family must save in cost, beyond its own parameters, to displace a simpler one.
-_HANDICAP = {"gaussian": 0.0, "gamma": PARAMETER_COST / 2, "poisson": PARAMETER_COST}
+_PENALTIES = {"gaussian": 0.0, "gamma": PARAMETER_COST / 2, "poisson": PARAMETER_COST}
+
 # Chosen on the scenes of benchmarks/noise_estimates.py and tests/noise.
-_TIE = 3  # laws closer than this in cost fit equally well
-_APART = 0.3  # the log ratio of their variances beyond which the choice matters
+# Laws that are this close in cost fit equally well. The choice matters if the log ratio of their
+# variances changes by this much over the curve.
+_TIED_COST, _LAWS_DIFFER = 3, 0.3
 _POOR_FIT = 1.4  # the `misfit` beyond which a law does not hold
 
 
@@ -57,7 +60,7 @@ def fit_noise(
         if _may_be_speckle(noise) and (speckle := _speckle_on_a_fine_grid(sample, noise)):
             return speckle
     measurements = Measurements(
-        sample, given, report_all_doubts=report_all_doubts, one_detector=one_detector
+        sample, given or Gaussian(), report_all_doubts=report_all_doubts, one_detector=one_detector
     )
     if _may_be_speckle(noise):
         fit_gamma.refuse_covariance(measurements)
@@ -69,9 +72,9 @@ def fit_noise(
         raise measurements.too_small()
     with single_threaded_blas():
         if noise == "auto":
-            noise = _choose(measurements)
+            noise = _choose_family(measurements)
         if isinstance(noise, str):
-            noise = fit_gamma.detect_form(measurements) if noise == "gamma" else MODELS[noise]()
+            noise = fit_gamma.detect_storage(measurements) if noise == "gamma" else MODELS[noise]()
             _validate(measurements, noise)
         if not noise._complete or (isinstance(noise, Gamma) and noise.correlation is None):
             noise = _FAMILIES[noise.family].estimate(measurements, noise)
@@ -90,13 +93,17 @@ def _speckle_on_a_fine_grid(sample: Array, noise: str | NoiseModel) -> Gamma | N
     sample = sample[:, :, ::down, ::right]
     with held_back() as doubts:
         found = fit_noise(sample, noise)
-    if doubts or not isinstance(found, Gamma):
-        return None
-    # A smooth picture without noise looks much like this, but for the skew.
-    if noise == "auto" and not fit_gamma.has_dark_tail(
-        Measurements(sample), found.scale, errors=1.5
+    # A smooth picture without noise looks much like this, but has no dark tail.
+    if (
+        doubts
+        or not isinstance(found, Gamma)
+        or (
+            noise == "auto"
+            and not speckle_scale.has_dark_tail(Measurements(sample), found.scale, errors=1.5)
+        )
     ):
         return None
+    # The correlation falls as a Gaussian of distance, which gives that between true neighbours.
     coarse = np.maximum(found._correlation, SLIGHT * (np.array(steps) > 1))
     return replace(found, correlation=tuple((coarse ** (1 / np.square(steps))).round(3).tolist()))
 
@@ -104,7 +111,11 @@ def _speckle_on_a_fine_grid(sample: Array, noise: str | NoiseModel) -> Gamma | N
 def _with_correlation(
     measurements: Measurements, noise: NoiseModel, given: NoiseModel | None, repeats: Array
 ) -> NoiseModel:
-    """Add the correlations that were given or are found. A repeated line is wholly correlated."""
+    """Add the correlations that the user has `given`, or else those that are found.
+
+    `repeats` holds the shares of the rows and columns that were dropped as copies. Each of those is
+    wholly correlated with its neighbour.
+    """
     noisy = measurements.measurable and not measurements.noise_free
     found: dict[str, Any] = {"correlation": noise.correlation or (given and given.correlation)}
     if noisy and (given is None or given.correlation is None):
@@ -121,33 +132,35 @@ def _with_correlation(
 
 
 def _validate(measurements: Measurements, noise: NoiseModel) -> None:
+    """Raise if the model cannot have given these values, and warn if its scale looks wrong."""
     if measurements.values.size:
         noise._check_values(measurements.lowest, measurements.values)
         if isinstance(noise, Gamma):
-            fit_gamma.warn_if_db(measurements, noise)
+            speckle_scale.warn_if_db(measurements, noise)
 
 
-def _choose(measurements: Measurements) -> str | NoiseModel:
-    """Return the family whose law fits best, or a model where the data show more than that."""
-    if (exact := fit_poisson.whole_counts(measurements)) is not None:
+def _choose_family(measurements: Measurements) -> str | NoiseModel:
+    """Return the family whose law fits best, or the complete model for whole counts."""
+    if exact := whole_counts(measurements):
         return exact
     if measurements.noise_free:
         return "gaussian"
-    if fit_gamma.is_db(measurements) or fit_gamma.in_grey_levels(measurements):
+    if speckle_scale.is_db(measurements) or speckle_scale.in_grey_levels(measurements):
         return "gamma"
     fits = {name: fit for name, family in _FAMILIES.items() if (fit := family.law(measurements))}
-    costs = {name: fit.cost + _HANDICAP[name] for name, fit in fits.items()}
+    costs = {name: fit.cost + _PENALTIES[name] for name, fit in fits.items()}
     best, second = sorted(costs, key=costs.__getitem__)[:2]
-    factor = misfit(measurements.curve, fits[best], by_area=True, above=0.5)
-    apart = np.ptp(np.log(fits[best].predicted / fits[second].predicted))
-    tie = costs[second] - costs[best] < _TIE and apart > _APART
-    if (best != "gamma" or tie or factor > _POOR_FIT) and fit_gamma.is_evident(measurements):
+    factor = misfit(measurements.curve, fits[best], by_area=True, excess_weight=0.5)
+    difference = np.ptp(np.log(fits[best].predicted / fits[second].predicted))
+    tie = costs[second] - costs[best] < _TIED_COST and difference > _LAWS_DIFFER
+    # Where the laws cannot decide, other signs of speckle or of photons may.
+    if (best != "gamma" or tie or factor > _POOR_FIT) and fit_gamma.has_speckle_signs(measurements):
         return "gamma"
-    if best == "poisson" and fit_poisson.is_needless(measurements):
+    if best == "poisson" and fit_poisson.is_overfitted(measurements):
         return "gaussian"
-    if best == "gaussian" and fit_poisson.is_evident(measurements, fits[best]):
+    if best == "gaussian" and fit_poisson.has_photon_skew(measurements, fits[best]):
         return "poisson"
-    if fit_gamma.resembles_backscatter(measurements):
+    if speckle_scale.resembles_backscatter(measurements):
         text = "The values look like radar in dB, but do not clearly scatter like it."
         warn(Advice(f'{text} If they are, choose noise="gamma".', noise="gamma"))
     elif factor > _POOR_FIT:

@@ -1,83 +1,82 @@
-"""Noise that neighbouring pixels share, measured in the spectrum of the calmest blocks.
+"""Noise that neighbouring pixels share, measured in the spectrum of the flattest blocks.
 
 The spectrum is fitted as correlated noise plus a power law for what is left of the scene. Texture
 can have much the same spectrum, but not the same strength in block after block.
+
+The noise may be a function of a blurred field, as the logarithm of speckle is. Its correlation is
+then a power series in that of the field. A `series` holds the coefficients, from the first power.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import polygamma
 
-from napari_lowrank._typing import Array, Mask
+from napari_lowrank._typing import Array
 from napari_lowrank.noise.correlation import Correlation, at_lags
-from napari_lowrank.noise.measure.curve import Curve
+from napari_lowrank.noise.measure.curve import Curve, cell_levels, group_mean
 from napari_lowrank.noise.measure.flat_blocks import (
     FEWEST_VALUES,
+    FLATTEST_SHARE,
     Blocks,
+    cosine_orders,
     cosines,
     flat_blocks,
-    ranks,
+    flattest_in_cells,
 )
 
-_ORDERS = np.arange(1, 13)
-BLUR = (_ORDERS == 1).astype(float)  # the series of noise that was simply blurred
-# The lowest frequencies choose the calm blocks: those within a factor of a low quantile. That
-# leaves a known share of pure noise's power at those frequencies, by the chi-squared law.
-_CHOOSING, _CALM_QUANTILE, _CALM_FACTOR, _CALM_POWER = 5, 0.1, 2, 0.46
-_LONGEST_REPEAT = 6  # rows or columns, which gives a correlation of 0.83
-# That ratio of differences where neighbours are correlated by 0.83, from which pixels are skipped,
-# and by 0.7, down to which they are.
-_OVERSAMPLED, _SAMPLED = 1.76, 1.6
+_POWERS = np.arange(1, 13)
+_BLURRED = (_POWERS == 1).astype(float)  # the series of noise that was simply blurred
+# That of the logarithm of one-look speckle. Such skewed noise fades more slowly with frequency.
+_SKEWED = 6 / (np.pi * _POWERS) ** 2
+# `_SKEWED` itself also fits white noise under texture, so it is tried only once a correlation is
+# known.
+_LIKELY_SERIES = (_BLURRED, (_BLURRED + _SKEWED) / 2)
+# This many of the lowest frequencies choose the flat blocks: those with up to this many times the
+# power of the flattest. By the chi-squared law, pure noise keeps this share of its power there.
+_LOW_FREQUENCIES, _FLAT_FACTOR, _POWER_AFTER_CHOOSING = 5, 2, 0.46
+
 # Chosen on scikit-image's pictures and some public scenes, with white and with correlated noise.
-_RANGES = 12  # of level, within which the noise is taken to be even
-_FADINGS = np.array([[1.5], [2.0], [3.0], [4.0]])  # the powers of frequency that a scene may follow
-# How far the spectrum strays from the model: as a share of itself, where it chose the blocks, where
-# straight edges show, and elsewhere; and as a share of its top, as no blur is exactly Gaussian.
-_CHOSEN_ERROR, _EDGE_ERROR, _ERROR, _TAIL_ERROR = 0.15, 0.08, 0.02, 0.015
-_CANDIDATES = np.arange(0, 0.93, 0.04)
-_LEAST, _MOST = 0.05, 0.9  # correlations; beyond the most, it is a scene
-_STRONG = 0.3  # of the noise's top power: the frequencies that measure it
-_LEAST_SHARE = 0.3  # of the power at the lowest frequencies must be noise
-_LEVEL_ERROR = 0.05  # what the scene leaves in the variance at one level
-_TEXTURE_ERROR = 0.7  # and what each unit of spread in the logarithm of the blocks' power adds
+_LEVEL_RANGES = 12  # within each of which the noise is taken to be even
+_SCENE_EXPONENTS = np.array([[1.5], [2.0], [3.0], [4.0]])  # of the scene's power law
+# The model's relative error at the low frequencies, on the axes (which hold straight edges) and
+# elsewhere. Last, its error as a share of the spectrum's top, as no blur is exactly Gaussian.
+_LOW_ERROR, _AXIS_ERROR, _USUAL_ERROR, _TAIL_ERROR = 0.15, 0.08, 0.02, 0.015
+_CANDIDATES = np.arange(0, 0.93, 0.04)  # correlations to try
+_LEAST_CORRELATION, _MOST_CORRELATION = 0.05, 0.9  # less is taken as none, and more as a scene
+_STRONG_NOISE = 0.3  # the noise is measured at frequencies where it has this share of its top power
+_LEAST_NOISE_SHARE = 0.3  # of the power at the low frequencies
+_LEVEL_ERROR = 0.05  # the relative error that the scene leaves in the variance of a cell
+_TEXTURE_ERROR = 0.7  # what each unit of spread in the logarithm of its blocks' power adds to that
 
 
 def log_series(looks: float) -> Array:
     """Return the power series that turns speckle's correlation into that of its logarithm."""
-    from scipy.special import polygamma
-
-    terms = np.cumprod(_ORDERS / (looks + _ORDERS - 1)) / _ORDERS**2
-    return np.asarray(terms / polygamma(1, looks))
+    return np.cumprod(_POWERS / (looks + _POWERS - 1)) / _POWERS**2 / polygamma(1, looks)
 
 
-# Skewed noise fades more slowly with frequency, as the logarithm of one look does.
-_SKEWED = 6 / (np.pi * _ORDERS) ** 2
-_ANY_SERIES = (BLUR, (BLUR + _SKEWED) / 2, _SKEWED)
-# The last also passes for white noise under texture, so it takes a reason to expect it.
-LIKELY_SERIES = _ANY_SERIES[:2]
-
-
-def _spectra(shape: tuple[int, int], along_y: Array, along_x: Array, series: Array) -> Array:
-    """Return the cosine spectrum of noise of variance 1 for each pair of correlations."""
+def _noise_spectra(shape: tuple[int, int], along_y: Array, along_x: Array, series: Array) -> Array:
+    """Return the cosine spectrum of noise of variance 1, for each pair of field correlations."""
     factors = []
     for size, correlation in zip(shape, (along_y, along_x), strict=True):
         overlap = np.array([np.correlate(row, row, "full") for row in cosines(size)])
-        powers = correlation[:, None, None] ** _ORDERS[:, None]
+        powers = correlation[:, None, None] ** _POWERS[:, None]
         factors.append(at_lags(powers, np.arange(1 - size, size)) @ overlap.T)
     spectra = np.tensordot(factors[0] * series[:, None], factors[1], (1, 1)).swapaxes(1, 2)
     return spectra.reshape(len(along_y) * len(along_x), -1) + 1 - series.sum()
 
 
-def _after(series: Array, correlation: Array) -> Array:
-    return np.asarray(correlation[:, None] ** _ORDERS @ series)
+def _apply_series(series: Array, field_correlation: Array) -> Array:
+    """Return the noise's correlation for each of the field's."""
+    return field_correlation[:, None] ** _POWERS @ series
 
 
 @dataclass(frozen=True)
-class Fit:
+class SpectrumFit:
     """Correlated noise and a scene, fitted to a spectrum."""
 
-    correlation: tuple[float, float]  # before the series
+    correlation: tuple[float, float]  # of the field, before the series is applied
     series: Array
     noise: Array  # its power at each frequency but 0, in the spectrum's units
     variance: float
@@ -86,41 +85,39 @@ class Fit:
     def rounded(self, *, after_series: bool) -> Correlation:
         """Return the correlation to the digits that are known, and none if it is negligible."""
         found = np.array(self.correlation)
-        found = _after(self.series, found) if after_series else found
-        y, x = np.where(found < _LEAST, 0, found).round(2).tolist()
-        return Correlation((y, x))
+        found = _apply_series(self.series, found) if after_series else found
+        return Correlation(tuple(np.where(found < _LEAST_CORRELATION, 0, found).round(2).tolist()))
 
 
 class Spectrum:
-    """The mean spectrum of the calm blocks, each over the usual power at its level."""
+    """The mean power spectrum of the flat blocks, each over the usual power in its cell."""
 
-    def __init__(self, blocks: Blocks, ranges: int = _RANGES) -> None:
+    def __init__(self, blocks: Blocks, ranges: int = _LEVEL_RANGES) -> None:
         self._blocks = blocks
         self._cell, flat = flat_blocks(blocks, ranges)
-        self._y, self._x = np.indices(blocks.shape).reshape(2, -1)[:, 1:]
-        self._low = (self._y + self._x).argsort(kind="stable").argsort() < _CHOOSING
-        middle = blocks.power[:, 1:] @ (
-            ~self._low & (blocks.frequency[1:] <= 0.5 + 1 / len(self._y))
-        )
-        self._units = self._by_cell(middle + blocks.fine, flat)
-        self._each = blocks.power[:, 1:] / self._units[self._cell, None]
-        self._detail = self._each @ self._low
-        self._calm = self._detail <= _CALM_FACTOR * np.quantile(self._detail, _CALM_QUANTILE)
-        self._mean = self._each[self._calm].mean(axis=0)
-        self._power = np.where(self._low, self._mean / _CALM_POWER, self._mean)
-        stray = np.where((self._y * self._x == 0) & (min(blocks.shape) > 1), _EDGE_ERROR, _ERROR)
-        chance = 2 / (self._calm.sum() * blocks.worth)
-        relative = np.sqrt(chance + np.where(self._low, _CHOSEN_ERROR, stray) ** 2)
+        y, x = cosine_orders(blocks.shape)[:, 1:]
+        self._low = (y + x).argsort(kind="stable").argsort() < _LOW_FREQUENCIES
+        middle = ~self._low & (blocks.frequency[1:] <= 0.5 + 1 / len(y))
+        self._units = group_mean(self._cell, blocks.power[:, 1:] @ middle + blocks.fine, flat)
+        self._block_power = blocks.power[:, 1:] / self._units[self._cell, None]
+        self._detail = self._block_power @ self._low
+        self._flat = self._detail <= _FLAT_FACTOR * np.quantile(self._detail, FLATTEST_SHARE)
+        self._mean = self._block_power[self._flat].mean(axis=0)
+        self._power = np.where(self._low, self._mean / _POWER_AFTER_CHOOSING, self._mean)
+        model_error = np.where((y * x == 0) & (min(blocks.shape) > 1), _AXIS_ERROR, _USUAL_ERROR)
+        chance = 2 / (self._flat.sum() * blocks.worth)
+        relative = np.sqrt(chance + np.where(self._low, _LOW_ERROR, model_error) ** 2)
         self._error = np.hypot(relative * self._power, _TAIL_ERROR * np.quantile(self._power, 0.9))
+        self._scenes = np.hypot(y, x) ** -_SCENE_EXPONENTS
 
-    def _by_cell(self, values: Array, chosen: Mask) -> Array:
-        return np.bincount(self._cell, values * chosen) / np.bincount(self._cell, chosen)
+    def _best_fit(self, along_y: Array, along_x: Array, series: Array) -> SpectrumFit:
+        """Try every pair of these correlations with every scene, and return the best.
 
-    def _best(self, along_y: Array, along_x: Array, series: Array) -> Fit:
-        """Fit the strengths of noise and scene, neither negative, for every candidate at once."""
-        spectra = _spectra(self._blocks.shape, along_y, along_x, series)[:, 1:]
-        noise, target = spectra / self._error, self._power / self._error
-        scene = np.hypot(self._y, self._x) ** -_FADINGS / self._error
+        The strengths of noise and scene come from least squares, and neither may be negative.
+        """
+        spectra = _noise_spectra(self._blocks.shape, along_y, along_x, series)[:, 1:]
+        noise, scene, target = (each / self._error for each in (spectra, self._scenes, self._power))
+        # The normal equations: `ns` is the dot product of noise and scene, and so on.
         nn, ns, ss = (noise**2).sum(1)[:, None], noise @ scene.T, (scene**2).sum(1)
         nt, st = (noise @ target)[:, None], scene @ target
         detail = (nn * st - ns * nt) / np.maximum(nn * ss - ns**2, 1e-9 * nn * ss)
@@ -130,117 +127,67 @@ class Spectrum:
         best = np.unravel_index(np.argmin(cost), cost.shape)
         y, x = divmod(int(best[0]), len(along_x))
         power = variance[best] * spectra[best[0]]
-        return Fit((along_y[y], along_x[x]), series, power, variance[best], cost[best])
+        return SpectrumFit((along_y[y], along_x[x]), series, power, variance[best], cost[best])
 
-    def given(self, correlation: ArrayLike, series: Array = BLUR) -> Fit:
-        """Fit noise of a known correlation."""
+    def fit_variance(self, correlation: ArrayLike, series: Array = _BLURRED) -> SpectrumFit:
+        """Fit noise whose field has a known correlation."""
         y, x = np.reshape(correlation, (2, 1))
-        return self._best(y, x, series)
+        return self._best_fit(y, x, series)
 
-    def free(self, choices: tuple[Array, ...] = _ANY_SERIES) -> Fit:
-        """Fit the correlation too, with whichever series suits best."""
+    def fit_correlation(self, choices: tuple[Array, ...] = _LIKELY_SERIES) -> SpectrumFit:
+        """Fit the correlation too, on a coarse grid and then a fine one, with the best series."""
         tall, wide = (side > 1 for side in self._blocks.shape)
-        fits = (self._best(_CANDIDATES * tall, _CANDIDATES * wide, series) for series in choices)
+        fits = (self._best_fit(_CANDIDATES * tall, _CANDIDATES * wide, each) for each in choices)
         fit = min(fits, key=lambda fit: fit.cost)
         y, x = np.maximum(np.add.outer(fit.correlation, np.linspace(-1, 1, 9) * _CANDIDATES[1]), 0)
-        return self._best(y * tall, x * wide, fit.series)
+        return self._best_fit(y * tall, x * wide, fit.series)
 
-    def _energy(self, fit: Fit) -> tuple[Array, int]:
-        """Return each block's power where the noise is strong, near 1, and at how many places."""
-        strong = ~self._low & (fit.noise > _STRONG * fit.noise[~self._low].max())
-        return (self._each[:, strong] / self._mean[strong]).mean(axis=1), int(strong.sum())
+    def _relative_power(self, fit: SpectrumFit) -> tuple[Array, int]:
+        """Return each block's power over the mean, where the noise is strong.
 
-    def is_plausible(self, fit: Fit) -> bool:
-        """Whether the fitted noise is correlated, and is much of the lowest frequencies too."""
+        The second value is the number of those frequencies.
+        """
+        strong = ~self._low & (fit.noise > _STRONG_NOISE * fit.noise[~self._low].max())
+        return (self._block_power[:, strong] / self._mean[strong]).mean(axis=1), int(strong.sum())
+
+    def is_plausible(self, fit: SpectrumFit) -> bool:
+        """Whether the fitted noise is correlated, and makes up much of the low frequencies too."""
         share = fit.noise[self._low].sum() / self._power[self._low].sum()
-        return bool(_LEAST <= max(fit.correlation) <= _MOST and share > _LEAST_SHARE)
+        correlated = _LEAST_CORRELATION <= max(fit.correlation) <= _MOST_CORRELATION
+        return bool(correlated and share > _LEAST_NOISE_SHARE)
 
-    def unevenness(self, fit: Fit) -> float:
-        """Return how much the calm blocks differ in power, over what Gaussian noise gives."""
-        energy, count = self._energy(fit)
-        low, high = np.quantile(energy[self._calm], [0.1, 0.6])  # 1.535 deviations apart
+    def unevenness(self, fit: SpectrumFit) -> float:
+        """Return how much the flat blocks differ in power, over what Gaussian noise gives."""
+        power, count = self._relative_power(fit)
+        low, high = np.quantile(power[self._flat], [0.1, 0.6])  # 1.535 standard deviations apart
         return float(np.log(high / max(low, 1e-9)) / 1.535 / np.sqrt(2 / count))
 
-    def variance(self, fit: Fit) -> float:
-        """Return the noise's mean variance in the calm blocks."""
-        return float(fit.variance * self._units[self._cell[self._calm]].mean())
+    def variance(self, fit: SpectrumFit) -> float:
+        """Return the noise's mean variance in the flat blocks."""
+        return float(fit.variance * self._units[self._cell[self._flat]].mean())
 
     def curve(self) -> Curve:
         """Measure variance against level, for blocks whose correlation is known."""
-        blocks, known = self._blocks, self._blocks.correlation
-        fine = np.linspace(0, 1, 101)
-        fits = (self.given(np.interp(known, _after(s, fine), fine), s) for s in _ANY_SERIES)
+        blocks, cell, grid = self._blocks, self._cell, np.linspace(0, 1, 101)
+        # Each series is inverted on the grid, to find the field that gives the known correlation.
+        fits = (
+            self.fit_variance(np.interp(blocks.correlation, _apply_series(each, grid), grid), each)
+            for each in (*_LIKELY_SERIES, _SKEWED)
+        )
         fit = min(fits, key=lambda fit: fit.cost)
-        energy, count = self._energy(fit)
-        rank, size = ranks(self._cell, self._detail)
-        calm = self._calm | (rank < np.maximum(_CALM_QUANTILE * size, 4))
-        variance = fit.variance * self._units * self._by_cell(energy, calm)
-        chance = np.sqrt(2 / count / np.maximum(np.bincount(self._cell, calm) * blocks.worth, 1))
-        band, level, square = (
-            self._by_cell(values, calm) for values in (blocks.band, blocks.level, blocks.level**2)
-        )
-        # Blocks differ more at some levels than at the rest only if there is texture at those.
-        log, every = np.log(energy + 1e-9), np.ones_like(calm)
-        spread = self._by_cell(np.square(log - self._by_cell(log, every)[self._cell]), every) ** 0.5
-        leeway = np.hypot(
-            _LEVEL_ERROR, _TEXTURE_ERROR * (spread - np.minimum(spread, np.median(spread)))
-        )
-        return Curve(np.rint(band).astype(int), level, square, variance, chance, leeway)
+        power, count = self._relative_power(fit)
+        flat = self._flat | flattest_in_cells(cell, self._detail)
+        variance = fit.variance * self._units * group_mean(cell, power, flat)
+        error = np.sqrt(2 / count / np.maximum(np.bincount(cell, flat) * blocks.worth, 1))
+        # A cell whose blocks differ more in power than those of most cells holds texture.
+        log, every = np.log(power + 1e-9), np.ones_like(flat)
+        spread = group_mean(cell, np.square(log - group_mean(cell, log, every)[cell]), every) ** 0.5
+        excess = spread - np.minimum(spread, np.median(spread))
+        tolerance = np.hypot(_LEVEL_ERROR, _TEXTURE_ERROR * excess)
+        levels = cell_levels(cell, blocks.band, blocks.level, flat)
+        return Curve(*levels, variance, error, tolerance)
 
 
-def has_spectrum(blocks: Blocks | None) -> bool:
-    """Whether there are blocks, large enough to show a correlation."""
-    return blocks is not None and blocks.values.shape[1] >= FEWEST_VALUES and len(blocks.band) >= 8
-
-
-def _new_lines(image: Array) -> Mask:
-    """Mark the rows of (band, y, x) values that are no copy made by regridding."""
-    new = np.ones(image.shape[1], bool)
-    before, after = image[:, :-1], image[:, 1:]
-    same = ~((before < after) | (before > after)).any(axis=(0, 2))
-    varied = (np.abs(np.diff(after, axis=2)) > 0).mean(axis=2).max(axis=0, initial=0) > 1 / 16
-    new[1:] = ~(same & varied)
-    runs = np.diff(np.flatnonzero(new))
-    regular = np.count_nonzero(runs > 1) > 2 and runs.max() <= _LONGEST_REPEAT
-    return new if regular else np.ones_like(new)
-
-
-def without_repeats(sample: Array) -> tuple[Array, Array]:
-    """Drop the rows and columns that regridding repeated, and give their share on each axis."""
-    shares = np.zeros(2)
-    if min(sample.shape[2:]) < FEWEST_VALUES:
-        return sample, shares
-    for axis in range(2):
-        lines = sample.swapaxes(2, 2 + axis)
-        thinned = lines[:, :: -(-lines.shape[1] // 3), :, :: max(lines.shape[3] // 64, 1)]
-        if not all(_new_lines(block).all() for block in thinned[:4]):
-            new = [_new_lines(block) for block in lines[:, :: -(-lines.shape[1] // 8)]]
-            count = min(map(np.count_nonzero, new))
-            kept = [block[:, rows][:, :count] for block, rows in zip(lines, new, strict=True)]
-            sample, shares[axis] = np.stack(kept).swapaxes(2, 2 + axis), 1 - np.mean(new)
-    return sample, shares
-
-
-def resolution_steps(sample: Array) -> tuple[int, ...]:
-    """Return every how many rows and columns to take, so that neighbours are no longer alike.
-
-    On a grid much finer than the resolution, values two pixels apart differ twice as much as
-    neighbours do.
-    """
-    image = sample[0, 0]
-
-    def growth(axis: int, step: int) -> float:
-        lines = image.swapaxes(1, axis)
-        lines = lines[:: max(len(lines) // 128, 1)]
-        near, far = (np.abs(lines[:, k:] - lines[:, :-k]) for k in (step, 2 * step))
-        if (
-            lines.shape[1] < 2 * FEWEST_VALUES * (step + 1)
-            or not ((near > 0)[:, step:] & (far > 0)).any()
-        ):
-            return 0.0
-        return float(np.median(far[far > 0]) / np.median(near[near > 0]))
-
-    if max(growth(0, 1), growth(1, 1)) < _OVERSAMPLED:
-        return 1, 1
-    steps = range(1, _LONGEST_REPEAT + 1)
-    return tuple(next((k for k in steps if growth(a, k) < _SAMPLED), steps[-1]) for a in (0, 1))
+def has_spectrum(blocks: Blocks) -> bool:
+    """Whether the blocks are large and many enough to show a correlation."""
+    return blocks.values.shape[1] >= FEWEST_VALUES and len(blocks.band) >= 8

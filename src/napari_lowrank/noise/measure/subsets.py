@@ -9,7 +9,7 @@ from napari_lowrank._typing import Array, Mask
 def choose(count: int, most: int) -> Array:
     """Return at most `most` sorted indices below `count`, the same on every call.
 
-    One is drawn from each of `most` equal stretches: a fixed stride could beat with the scene.
+    One is drawn from each of `most` equal stretches: a fixed stride could alias with the scene.
     """
     if count <= most:
         return np.arange(count)
@@ -18,13 +18,13 @@ def choose(count: int, most: int) -> Array:
 
 
 def narrowed(keep: Mask, wanted: Mask, *, least: float) -> Mask:
-    """Keep only the wanted entries, unless that leaves no more than the share `least`."""
+    """Return ``keep & wanted``, or `keep` if that leaves no more than the share `least` of it."""
     fewer = keep & wanted
     return fewer if fewer.sum() > least * keep.sum() else keep
 
 
 def occupied(sample: Array) -> Mask:
-    """Mark the (blocks, y, x) pixels that hold data, judging by a few bands where they tell."""
+    """Mark the (blocks, y, x) pixels that hold data, in a few bands or else in any."""
     found = np.isfinite(sample[:, choose(sample.shape[1], 6)]).any(axis=1)
     return np.asarray(found if found.any() else np.isfinite(sample).any(axis=1))
 
@@ -63,7 +63,8 @@ def windows(
 ) -> tuple[Array, float]:
     """Return (bands, at most `most`, height x width) windows whose corners are marked.
 
-    The second value is the share of them that is independent, which overlap lowers.
+    They start every `stride` pixels at most. The second value is the share of them that is
+    independent, which overlap lowers.
     """
     grid = np.s_[..., :: min(stride, shape[0]), :: min(stride, shape[1]), :, :]
     marked = sliding_window_view(where, shape, axis=(1, 2))[grid]

@@ -17,8 +17,9 @@ SURPRISE = 6  # standard deviations: Gaussian noise gets this far once in a bill
 # Measured levels within this share of each other, and correlations within this distance, differ
 # by no more than their errors.
 _SAME_LEVEL, _SAME_CORRELATION = 0.05, 0.1
-_OWN_LEVELS = 2.0  # a ratio of sigmas, or of gains, beyond what bleaching or interpolation gives
-_DEVIATIONS = ("sigma", "read_noise")  # the levels whose squares add
+# Sigmas or gains that differ by this factor are beyond what bleaching or interpolation gives.
+_SPECTRAL_LEVEL_RATIO = 2.0
+_DEVIATIONS = ("sigma", "read_noise")  # the levels that are averaged as variances
 _RULES: dict[str, Callable[[Any], Any]] = {
     "positive": lambda value: value > 0,
     "zero or more": lambda value: value >= 0,
@@ -29,6 +30,7 @@ _RULES: dict[str, Callable[[Any], Any]] = {
 
 
 def _number(name: str, value: Any, rule: str) -> float:
+    """Return the field `name` as a float, or raise if it breaks this one of the `_RULES`."""
     real = not np.ndim(value) and np.asarray(value).dtype.kind in "iuf"
     if real and _RULES[rule](value) and np.isfinite(value):
         return float(value)
@@ -38,6 +40,7 @@ def _number(name: str, value: Any, rule: str) -> float:
 
 
 def _numbers(name: str, values: Any, rule: str) -> Array:
+    """Like `_number`, for a sequence. An error names the first value at fault."""
     plain = isinstance(values, np.ndarray) and values.dtype.kind in "iuf"
     if plain and np.all(_RULES[rule](values) & np.isfinite(values)) and not np.ma.is_masked(values):
         return np.array(values, float)
@@ -57,7 +60,7 @@ def by_band(level: Any, data: Array) -> Any:
 
 
 def summary(level: Any, digits: int = 3) -> str:
-    """Put a number, or one for each band, in words."""
+    """Format a number, or the median and range of one number for each band."""
     low, middle, high = (f"{value:.{digits}g}" for value in np.percentile(level, [0, 50, 100]))
     if not np.ndim(level):
         return middle
@@ -69,6 +72,7 @@ class MeasuredScale(np.ndarray[Any, Any]):
 
 
 def _checked_scale(scale: Any) -> Array:
+    """Return a read-only copy of a `pixel_scale`, or raise if it is not one."""
     scale = np.array(scale, np.float32, subok=isinstance(scale, MeasuredScale))
     if scale.ndim != 2 or not np.all((scale > 0) & np.isfinite(scale)):
         fault = f"shape {scale.shape}" if scale.ndim != 2 else "values that are not positive"
@@ -178,7 +182,7 @@ class NoiseModel(ABC):
 
     @property
     def _correlation(self) -> Correlation:
-        """How the noise is shared between neighbours. Where that is not known, it is not."""
+        """The correlation between pixels and between bands, taken as 0 where it is not known."""
         bands = getattr(self, "band_correlation", None)
         return Correlation(self.correlation or (0.0, 0.0), bands or 0.0)
 
@@ -235,7 +239,7 @@ class NoiseModel(ABC):
         return data
 
     def _estimate_from_working(self, estimate: Array) -> Array:
-        """Like `_from_working`, for a result, which may keep another mean than the working one."""
+        """Like `_from_working`, for a result. One in grey levels keeps the mean grey level."""
         return self._from_working(estimate)
 
     def _estimate_to_working(self, estimate: Array) -> Array:
@@ -264,7 +268,7 @@ class NoiseModel(ABC):
     def _is_spectrum(self) -> bool:
         """Whether the bands differ too much in their noise to be slices or frames."""
         low, high = np.quantile(getattr(self, self._level), [0.1, 0.9])
-        return bool(high > _OWN_LEVELS * low)
+        return bool(high > _SPECTRAL_LEVEL_RATIO * low)
 
     @property
     def _uneven_bands(self) -> str | None:
@@ -288,7 +292,7 @@ class NoiseModel(ABC):
     def _check_values(self, lowest: float, sample: Array | None = None) -> None:  # noqa: B027
         """Raise ValueError if the data, in its own units, is impossible under the model.
 
-        Given a `sample` of an image's values, the strays that real detectors give are let pass.
+        Given a `sample` of an image's values, the few outliers of a real detector are allowed.
         """
 
     def _check_bands(self, count: int) -> None:
@@ -322,7 +326,7 @@ class NoiseModel(ABC):
         return found
 
     def _standardized(self, observed: Array, mean: Array) -> Array:
-        """Return the residual on a scale where it is even, and neutral where it is undefined."""
+        """Return the residual with the same spread at every level, and 0 where it is undefined."""
         return finite_or(0, (observed - mean) / np.sqrt(self._variance(mean)))
 
     def _score(self, observed: Array, mean: Array) -> tuple[Array, Array | float]:
@@ -333,10 +337,11 @@ class NoiseModel(ABC):
         return self._evened(observed, mean), 1.0
 
     def _is_own_error(self, observed: Array, mean: Array, valid: Mask | bool, sign: float) -> bool:
-        """Return whether a region's score, of this sign, may be just a good estimate's error."""
+        """Return whether even a good estimate could give a region a score of this sign."""
         return False
 
     def _deviation(self, mean: Array) -> Array:
+        """Return the standard deviation at a true level, kept above zero for sparse counts."""
         return np.sqrt(np.maximum(self._variance(mean), self._least_variance / 10))
 
     def _evened(self, observed: Array, mean: Array) -> Array:
@@ -395,17 +400,18 @@ class NoiseModel(ABC):
         if correlations.any():
             shared["correlation"] = tuple(correlations.mean(axis=0).round(2))
         unit: dict[str, Any] = dict.fromkeys(first._banded, 1.0)
+        # Apart from their levels and correlation, the models must be the same.
         plain = [replace(model, **shared, **unit) for model in models]
         if any(model != plain[0] for model in plain):
             return None
         for name in first._banded:
             values = np.array([getattr(model, name) for model in models])
-            same = np.ptp(values) <= _SAME_LEVEL * first._scale_of(name)
+            same = np.ptp(values) <= _SAME_LEVEL * first._reference_size(name)
             shared[name] = (values.mean() if np.ptp(values) else values[0]) if same else values
         return replace(first, **shared)
 
-    def _scale_of(self, name: str) -> float:
-        """Return the size against which an error in a field counts."""
+    def _reference_size(self, name: str) -> float:
+        """Return the size to which an error in this field is compared."""
         return float(getattr(self, name))
 
     def _possible(self, observed: Array) -> Mask | bool:

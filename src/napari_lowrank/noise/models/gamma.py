@@ -12,14 +12,17 @@ from napari_lowrank.noise.models.base import NoiseModel, finite_or
 
 SCALES = get_args(Scale)
 LARGEST_DB = 300  # an intensity of 1e30, beyond any measurement
-_DARKEST = 0.01  # of a floor: the least that is told from it, since zero has no value in dB
-_RATIOS = (1e-3, 1e6)  # of speckle to its mean: beyond these, a zero on either side is at work
-# A change of flux that is clear, in sigmas, and a box too small to show a dark one by its flux.
-_CLEAR_FLUX, _FEW_VALUES = 4.0, 16
+_DARKEST = 0.01  # of the floor: the lowest intensity in a result in dB, where zero has no value
+# Limits on the ratio of a value to its mean. Beyond them, one of the two is all but zero.
+_RATIO_LIMITS = (1e-3, 1e6)
+# A change of flux is significant from this many standard deviations. A region of up to this many
+# values is too small for its flux to show a dark feature.
+_SIGNIFICANT_FLUX, _FEW_VALUES = 4.0, 16
 
 
 def _ratio(observed: Array, mean: Array) -> Array:
-    return np.fmin(np.fmax(observed / mean, _RATIOS[0]), _RATIOS[1])
+    """Return each value over its mean, within limits. NaN gives the lower limit."""
+    return np.fmin(np.fmax(observed / mean, _RATIO_LIMITS[0]), _RATIO_LIMITS[1])
 
 
 def mostly_negative(values: Array) -> bool:
@@ -79,6 +82,12 @@ class Gamma(NoiseModel):
             )
             raise ValueError(Advice(text, "db_per_unit", scale="db"))
 
+    @property
+    def _looks(self) -> float:
+        """The looks, for the methods that are called only once they are known."""
+        assert self.looks is not None
+        return self.looks
+
     def _described(self) -> list[str]:
         parts = ["Speckle (Gamma)"]
         if self.looks is not None:
@@ -125,13 +134,13 @@ class Gamma(NoiseModel):
 
     def _estimate_from_working(self, estimate: Array) -> Array:
         stored = self._from_working(estimate)
-        return stored - self._darkening if self.db_per_unit else stored
+        return stored - self._log_bias if self.db_per_unit else stored
 
     def _estimate_to_working(self, estimate: Array) -> Array:
-        return self._to_working(estimate + self._darkening if self.db_per_unit else estimate)
+        return self._to_working(estimate + self._log_bias if self.db_per_unit else estimate)
 
     @property
-    def _darkening(self) -> float:
+    def _log_bias(self) -> float:
         """How far the mean grey level lies below the grey level of the mean intensity."""
         if not (self.db_per_unit and self.looks):
             return 0.0
@@ -142,12 +151,10 @@ class Gamma(NoiseModel):
         )
 
     def _variance(self, mean: Array) -> Array:
-        assert self.looks is not None
-        return np.square(mean) / self.looks
+        return np.square(mean) / self._looks
 
     def _variance_estimate(self, observed: Array) -> Array:
-        assert self.looks is not None
-        return np.square(observed) / (self.looks + 1)
+        return np.square(observed) / (self._looks + 1)
 
     @property
     def _risk_obstacle(self) -> str | None:
@@ -156,9 +163,8 @@ class Gamma(NoiseModel):
         return f"SUKLS and GSURE need more than 2 looks, and looks is {self.looks:.3g}"
 
     def _corrected(self, ratio: float) -> "Gamma":
-        assert self.looks is not None
         # The variance estimate stays finite as looks tends to 0, so a ratio can overshoot.
-        return replace(self, looks=max((self.looks + 1) / ratio - 1, self.looks / 10))
+        return replace(self, looks=max((self._looks + 1) / ratio - 1, self._looks / 10))
 
     def _check_values(self, lowest: float, sample: Array | None = None) -> None:
         largest = -lowest if sample is None else np.abs(sample).max()
@@ -182,15 +188,13 @@ class Gamma(NoiseModel):
             raise ValueError(Advice(text, scale="db"))
 
     def _variance_slope(self, mean: Array) -> Array:
-        assert self.looks is not None
-        return 2 * mean / self.looks
+        return 2 * mean / self._looks
 
     def _standardized(self, observed: Array, mean: Array) -> Array:
         return finite_or(1, observed / mean)
 
     def _score(self, observed: Array, mean: Array) -> tuple[Array, float]:
-        assert self.looks is not None
-        return self.looks * (_ratio(observed, mean) - 1), self.looks
+        return self._looks * (_ratio(observed, mean) - 1), self._looks
 
     def _is_own_error(self, observed: Array, mean: Array, valid: Mask | bool, sign: float) -> bool:
         """Where fine texture was smoothed, the mean ratio is off although the flux is right."""
@@ -199,22 +203,26 @@ class Gamma(NoiseModel):
         scale = float(mean.max(initial=0)) or 1.0
         lacking = np.sum((observed - mean) / scale, dtype=float) * sign
         chance = np.sqrt(inflation * self._variance(mean / scale).sum(dtype=float))
-        return bool(mean.size > _FEW_VALUES and lacking < _CLEAR_FLUX * chance)
+        return bool(mean.size > _FEW_VALUES and lacking < _SIGNIFICANT_FLUX * chance)
 
     def _evened(self, observed: Array, mean: Array) -> Array:
         """Take the ratio's cube root, which is nearly Gaussian (Wilson and Hilferty, 1931)."""
-        usual, spread = self._root_moments
+        usual, spread = self._cube_root_moments
         return (np.cbrt(_ratio(observed, mean)) / usual - 1) / spread
 
     def _shifted(self, mean: Array, change: Array) -> Array:
-        return mean * np.maximum(1 + change * self._root_moments[1], _RATIOS[0] ** (1 / 3)) ** 3
+        return (
+            mean
+            * np.maximum(1 + change * self._cube_root_moments[1], _RATIO_LIMITS[0] ** (1 / 3)) ** 3
+        )
 
     @property
-    def _root_moments(self) -> tuple[float, float]:
+    def _cube_root_moments(self) -> tuple[float, float]:
         """The mean of the speckle's cube root, and its standard deviation over that."""
-        assert self.looks is not None
-        first, second = (exp(lgamma(self.looks + p) - lgamma(self.looks)) for p in (1 / 3, 2 / 3))
-        return first / self.looks ** (1 / 3), max(second / first**2 - 1, 1 / 10 / self.looks) ** 0.5
+        first, second = (exp(lgamma(self._looks + p) - lgamma(self._looks)) for p in (1 / 3, 2 / 3))
+        return first / self._looks ** (1 / 3), max(
+            second / first**2 - 1, 1 / 10 / self._looks
+        ) ** 0.5
 
     def _split(
         self, observed: Array, ratio: float, rng: np.random.Generator
@@ -222,23 +230,19 @@ class Gamma(NoiseModel):
         """Share out the looks by a Beta draw, which is correlated as the speckle is."""
         from scipy import special
 
-        assert self.looks is not None
-        first, normal = self.looks / ratio, np.linspace(-5, 5, 201)
-        shares = special.betaincinv(first, self.looks - first, special.ndtr(normal))
+        first, normal = self._looks / ratio, np.linspace(-5, 5, 201)
+        shares = special.betaincinv(first, self._looks - first, special.ndtr(normal))
         share = np.interp(self._draw(observed.shape, rng), normal, shares).astype(observed.dtype)
         return observed * share * ratio, observed * (1 - share) * (ratio / (ratio - 1))
 
     def _stronger_by(self, ratio: float) -> "Gamma":
-        assert self.looks is not None
-        return replace(self, looks=self.looks / ratio)
+        return replace(self, looks=self._looks / ratio)
 
     def _possible(self, observed: Array) -> Mask:
         return observed > 0
 
     def _natural(self, mean: Array) -> Array:
-        assert self.looks is not None
-        return -self.looks / mean
+        return -self._looks / mean
 
     def _misfit(self, observed: Array, mean: Array) -> Array:
-        assert self.looks is not None
-        return self.looks * (observed / mean + np.log(mean))
+        return self._looks * (observed / mean + np.log(mean))

@@ -11,7 +11,9 @@ from napari_lowrank._warnings import Advice
 from napari_lowrank.noise.models.base import NoiseModel, by_band, summary
 
 _ROUGH_OFFSET = 0.05  # the share of counts that may lie below an offset, which is known roughly
-_STRIDE, _BRIGHT = 8, 15  # pixels between those that are looked at, and photons in all their bands
+# To tell a dim image: the step between the pixels that are looked at, and the photons in all the
+# bands of a bright one.
+_STRIDE, _BRIGHT_PHOTONS = 8, 15
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -88,7 +90,7 @@ class Poisson(NoiseModel):
                 parts.append(f"{name.replace('_', ' ')} {summary(level, digits)}")
         return parts
 
-    def _scale_of(self, name: str) -> float:
+    def _reference_size(self, name: str) -> float:
         return float(self.gain if name == "gain" else max(self.gain, self.read_noise))
 
     @property
@@ -103,6 +105,7 @@ class Poisson(NoiseModel):
 
     @property
     def _is_raw(self) -> bool:
+        """Whether the values are photons already."""
         return bool(np.all(self.gain == 1) and not np.any(self.offset))
 
     def _to_working(self, data: Array) -> Array:
@@ -116,9 +119,9 @@ class Poisson(NoiseModel):
         return np.asarray(data * by_band(self.gain, data) + by_band(self.offset, data))
 
     def _no_data(self, data: Array) -> Mask | None:
-        """Beside so few photons a border of zeros darkens nothing, and takes long to find."""
+        """Skip the slow search for a border in a dim image, where its zeros do no harm."""
         totals = data[..., ::_STRIDE, ::_STRIDE].sum(axis=0)
-        dim = np.mean(totals > _BRIGHT) < 0.1 and not np.any(self.offset)
+        dim = np.mean(totals > _BRIGHT_PHOTONS) < 0.1 and not np.any(self.offset)
         return None if dim else super()._no_data(data)
 
     def _variance(self, mean: Array) -> Array:
@@ -132,7 +135,7 @@ class Poisson(NoiseModel):
 
     def _score(self, observed: Array, mean: Array) -> tuple[Array, Array]:
         variance = self._even._variance(mean)
-        # A trace of light in a band that is dark beside the others is no loss worth telling of.
+        # Keep the variance above zero, or a trace of light in a dark band would count as signal.
         variance = np.maximum(variance, min(variance.mean(), 1) * self._least_variance / 10)
         if self._scale is None:
             return observed - mean, variance
@@ -148,9 +151,8 @@ class Poisson(NoiseModel):
         photons = np.rint(np.fmax(observed, 0))
         added = rng.binomial(photons.astype(np.int64), 1 / ratio) * ratio - photons
         if np.any(self._read_variance):
-            added += np.sqrt((ratio - 1) * self._variance(0 * photons)) * self._draw(
-                added.shape, rng
-            )
+            read_deviation = np.sqrt((ratio - 1) * self._variance(0 * photons))
+            added += read_deviation * self._draw(added.shape, rng)
         added = added.astype(observed.dtype)
         return observed + added, observed - added / (ratio - 1)
 
