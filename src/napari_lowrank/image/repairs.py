@@ -36,6 +36,7 @@ _COPIES = 4  # an examination holds so many times as many copies of a tile as a 
 _HELD_VALUES = 2**24  # of a lazy scene: no more than one tile, so it is mended once and kept
 _RUNS = 4  # of a long movie's runs of frames get the first look: a detector's faults last
 _FEW_TILES = 16  # all of so many get the first look, which then takes under a second
+_PERVASIVE = 0.25  # of the values: faulty elements stripe far fewer, and uneven calibration more
 _BY_LAYER = ("stripes", "dead lines", "impulses")  # are counted in layers, and others one by one
 _VOTES = 3  # tiles along a line of a lazy scene: the fewest whose median outvotes one
 
@@ -149,6 +150,7 @@ class _Inspection:
         # For each tile and kind: the layers that have lines or impulses, or the pixels with others.
         self._layers: dict[Any, dict[str, set[Any]]] = {}
         self._points: dict[Any, Counter[str]] = {}
+        self._striped: dict[Any, float] = {}  # the share of each tile's values
         self.alarms, self.gaps = set[str](), False
 
     def is_suspect(self) -> bool:
@@ -209,20 +211,18 @@ class _Inspection:
             known, rank = ~np.isnan(values), max(bands // 8, 1) if bands > 1 else None
             filled = fill_gaps(np.zeros_like(values), known, missing, rank)
             own["missing values"], self.gaps = int(filled[:, *tile.inner].sum()), True
+        self._striped[plane, tile.origin] = float(marks["stripes"].mean())
         self.alarms |= found.alarms
         seen[plane, tile.origin] = tile, found.lines
 
     @property
     def only_pervasive_stripes(self) -> bool:
-        """Whether stripes are all that matters, and most layers have them.
+        """Whether stripes are all that matters, and they are in most lines of many layers.
 
         They are then part of the noise, and taking them out only to put them back would keep more.
         """
-        return (
-            self.alarms == {"stripes"}
-            and self._total >= MANY_LAYERS
-            and 2 * len(self._with("stripes")) > self._total
-        )
+        cover = np.mean(list(self._striped.values()))
+        return self.alarms == {"stripes"} and self._total >= MANY_LAYERS and cover > _PERVASIVE
 
     @property
     def _total(self) -> int:
