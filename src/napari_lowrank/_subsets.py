@@ -1,7 +1,6 @@
 """Repeatable subsets of data, and cutting work into pieces that fit the processor's cache."""
 
 from collections.abc import Sequence
-from functools import lru_cache
 from typing import TypeVar
 
 import numpy as np
@@ -14,20 +13,15 @@ _GOLDEN = (5**0.5 - 1) / 2
 _CACHED_VALUES = 2**19  # of float32: 2 MB, about a core's cache
 
 
-def _positions(count: int, start: float = 0) -> Array:
-    """Return positions from 0 to 1, of which each lands in the widest gap that is left."""
-    return np.asarray((start + _GOLDEN * np.arange(count)) % 1)
-
-
-@lru_cache(32)
 def spread_indices(count: int, most: int) -> Array:
-    """Return at most `most` rising indices below `count`, which are spread evenly.
+    """Return at most `most` rising indices below `count`, the same on every call.
 
-    Unlike a fixed stride, they are in step with no row length and no period of a scene.
+    One is drawn from each of `most` equal stretches: a fixed stride could alias with the scene.
     """
-    found = np.arange(count) if count <= most else np.sort(_positions(most) * count).astype(int)
-    found.flags.writeable = False
-    return found
+    if count <= most:
+        return np.arange(count)
+    edges = np.arange(most + 1) * count // most
+    return np.random.default_rng(0).integers(edges[:-1], edges[1:])
 
 
 def thinned(values: Array, most: int) -> Array:
@@ -38,7 +32,9 @@ def thinned(values: Array, most: int) -> Array:
 
 def scattered(items: Sequence[T]) -> list[T]:
     """Order items so that every leading run of them is spread over the whole list."""
-    return [items[i] for i in np.argsort(np.argsort(_positions(len(items), 0.5)))]
+    # Each of these positions lands in the widest gap that those before it left.
+    positions = (0.5 + _GOLDEN * np.arange(len(items))) % 1
+    return [items[i] for i in np.argsort(np.argsort(positions))]
 
 
 def strips(length: int, values_each: int, *, multiple: int = 1) -> list[slice]:

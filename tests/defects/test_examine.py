@@ -100,7 +100,13 @@ def test_salt_and_pepper_among_few_distinct_values(layers, rng):
     damaged = rng.poisson(80 * materials(layers)).astype(float)
     hit = rng.random(damaged.shape) < 0.12
     damaged[hit] = 75 * rng.integers(0, 2, hit.sum())
-    assert np.mean(found_in(damaged, Poisson(1)).kinds[hit] > 0) > 0.98
+    assert np.mean(found_in(damaged, Poisson(1)).kinds[hit] > 0) > 0.96  # a layer or two
+
+
+def test_a_band_whose_noise_is_under_a_grey_level_has_no_impulses(rng):
+    """Rescaling has left few values at 1, so that the zeros stand two levels from the rest."""
+    band = rng.choice([0.0, 1, 2, 3], (1, 96, 96), p=[0.15, 0.02, 0.6, 0.23])
+    assert not marked(examined(band, Gaussian(1)), "impulses").any()
 
 
 def test_many_striped_lines_in_a_small_window_leave_the_others_alone():

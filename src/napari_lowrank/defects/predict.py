@@ -13,6 +13,9 @@ from napari_lowrank.defects.lines import SHORTEST_LINE, STRAYING, SURE
 # is left out of the next round. A high rank at once would fit the defects, and a low share would
 # take a spike's leak into other layers for more spikes.
 _ROUNDS = ((4, 0.4), (16, 0.1), (32, 0.0))
+# While the rank still grows, only the stripes that are so many times over the usual bar are fitted.
+# Fainter ones do the next basis no harm, and fitting every layer takes a third of the time.
+_EARLY_MARGIN = 3
 _OUTLIER = 4.0  # sigmas: noise gets there once in 16,000 values
 _FITTED_PIXELS = 8192  # a component that so many do not show is too weak to hide a defect
 _SPARE_VECTORS, _POWER_STEPS = 8, 3  # resolve every component that is well above the edge
@@ -92,12 +95,12 @@ class Prediction:
             report(i / len(_ROUNDS), STAGE)
             before = self.rank
             predictor = self._refit(outliers | self._gaps, min(most, len(values) // 3))
+            settled = self.rank <= before or (i and self.rank < most) or i + 1 == len(_ROUNDS)
             for turn in turns if i else ():
-                self._find_stripes(turn, predictor, outliers)
+                self._find_stripes(turn, predictor, outliers, 1 if settled else _EARLY_MARGIN)
             sizes = np.abs(self._sigmas)
             worst = sizes.max(axis=0)
             outliers = sizes > np.maximum(share * worst, _OUTLIER)
-            settled = self.rank <= before or (i and self.rank < most)
             if settled and worst.max() < SURE and not self.lines:
                 break
 
@@ -154,10 +157,10 @@ class Prediction:
         offset = np.tensordot(self._synthesis, found.offset, 1)
         return stripes.Stripes(offset, np.zeros_like(offset))
 
-    def _find_stripes(self, turn: int, predictor: Array, outliers: Mask) -> None:
+    def _find_stripes(self, turn: int, predictor: Array, outliers: Mask, margin: float) -> None:
         """Fit the columns or the rows anew. The prediction was made without the `outliers`."""
         some = self._suspects[turn]
-        some |= stripes.worth_fitting(turned(self._sigmas.clip(-_OUTLIER, _OUTLIER), turn))
+        some |= stripes.worth_fitting(turned(self._sigmas.clip(-_OUTLIER, _OUTLIER), turn), margin)
         if not some.any():
             return
         added = self._added.get(turn, np.zeros((1, 1, 1), np.float32))

@@ -12,16 +12,23 @@ from napari_lowrank.defects.fill import WIDEST_GAP, wide
 from napari_lowrank.defects.layers import everywhere
 
 _SHORTEST_RUN = 8  # values
-# That a run has by its flanks. So low because sparse counts repeat more often than those suggest.
+# The most that the repeats in the lines beside it may give as a run's chance. It is so low because
+# sparse counts repeat more often than those lines suggest.
 _CHANCE = 1e-18
-# Rescaled whole numbers leave a comb in a histogram, so a bar is held against so many on each side.
+# A repeated value occurs so often, and so many times as often as any of so many on each side.
+# The nearest are not enough, since rescaled whole numbers leave a comb in a histogram.
 _FEWEST_REPEATS, _TALLER, _BARS = 10, 3, 12
-_NEARER = 0.6  # how far such neighbours are from it, over how far all are. Impulses give 1.
+# How far a background value's neighbours are from it, over how far all pixels are. Impulses give 1.
+_NEARER = 0.6
 _TIP = 17  # pixels, within half of which the thin tip of an area counts as part of it
-_SMOOTH = 3.5  # sigmas, within which a bar is the mean of the two beside it
+_SMOOTH = 3.5  # sigmas, within which a smooth histogram's bar is the mean of the two beside it
 _SORTED_VALUES = 4096  # of a layer: they show impulses in 0.5% of it, and fewer count as spikes
 # Clipped noise and zero counts lie within this many of their neighbours' typical differences.
+# Of impulses, at least this share lies beyond.
 _APART, _SHARE_APART = 3.5, 0.3
+_LEAST_SCATTER = (
+    0.75  # grey levels: rounding can put a value two from its neighbours, but not three
+)
 
 
 def _dead_columns(values: Array) -> Mask:
@@ -31,6 +38,7 @@ def _dead_columns(values: Array) -> Mask:
     if values.shape[1] <= _SHORTEST_RUN or not (spaced[:, 1:] == spaced[:, :-1]).any():
         return dead
     same = values[:, 1:] == values[:, :-1]
+    # Only the columns with three overlapping runs of four equal values are looked at in full.
     three = same[:, :-2:2] & same[:, 1:-1:2] & same[:, 2::2]
     layers, columns = np.nonzero((three[:, :-2] & three[:, 1:-1] & three[:, 2:]).any(axis=1))
     edges = np.diff(same[layers, :, columns].view(np.int8), axis=1, prepend=0, append=0)
@@ -46,7 +54,7 @@ def _dead_columns(values: Array) -> Mask:
     borders = same[:, :, [0, -1]].any(axis=1).all(axis=0) & (
         np.mean(same[:, :, [0, -1]], axis=1).min(axis=0) > 0.5
     )
-    rate = np.zeros(len(line))
+    rate = np.zeros(len(line))  # how often a value repeats beside each run, on the quieter side
     for side, border in zip((-1, 1), borders, strict=True):
         flanks = column + side * np.arange(1, WIDEST_GAP + 1)[:, None]
         inside, flanks = (flanks >= 0) & (flanks < width), flanks.clip(0, width - 1)
@@ -69,61 +77,69 @@ def dead_lines(values: Array) -> Mask:
 
 
 def repeated_values(values: Array, most: int = _SORTED_VALUES) -> list[tuple[int, float, bool]]:
-    """List the bars that tower in a layer's histogram: layer, value and whether it is at an end."""
+    """List the values that are far more common in a layer than those beside them.
+
+    Each comes as its layer, the value, and whether it is the layer's lowest or highest. They are
+    sought in the histogram of `most` values of each layer, which has a bar for each distinct one.
+    """
     ordered = np.sort(thinned(values, most), axis=1)
     (layers,) = np.nonzero((ordered[:, _FEWEST_REPEATS:] == ordered[:, :-_FEWEST_REPEATS]).any(1))
     if not len(layers):
         return []
+    # All the histograms lie end to end, with NaN between them.
     ordered = np.pad(ordered[layers], [(0, 0), (0, _BARS)], constant_values=np.nan)
-    flat = ordered.ravel()
+    flat, size = ordered.ravel(), ordered.shape[1]
     starts = np.flatnonzero(np.r_[True, flat[1:] != flat[:-1]])
-    counts, ends = np.diff(starts, append=len(flat)), np.isnan(flat[starts])
-    beside = ndimage.maximum_filter(
-        counts, footprint=np.arange(-_BARS, _BARS + 1) != 0, mode="constant"
-    )
-    tall = (counts > _FEWEST_REPEATS + _TALLER * beside) & (2 * counts < ordered.shape[1])
+    counts, rows = np.diff(starts, append=len(flat)), starts // size
+    others = np.arange(-_BARS, _BARS + 1) != 0
+    tallest_nearby = ndimage.maximum_filter(counts, footprint=others, mode="constant")
+    tall = (counts > _FEWEST_REPEATS + _TALLER * tallest_nearby) & (2 * counts < size)
     # Few distinct values give a smooth histogram, from which one or two bars need not rise so far.
-    rows, before, after = starts // ordered.shape[1], np.roll(counts, 1), np.roll(counts, -1)
+    before, after = np.roll(counts, 1), np.roll(counts, -1)
     rough = np.abs(2 * counts - before - after) > _SMOOTH * np.sqrt(2 * (counts + before + after))
-    above = counts > 2 * np.maximum(before, after) + ordered.shape[1] / 100
-    smooth = np.bincount(rows, rough)[rows] <= 3 * np.bincount(rows, above)[rows].clip(max=2)
-    above &= smooth & (4 * counts < ordered.shape[1])
-    ends = np.roll(ends, 1) | np.roll(ends, -1)
-    # Rescaling may double a single bar too, so salt within the histogram needs pepper at its end.
-    at_ends = np.bincount(rows, counts * ((tall | above) & ends))[rows]
-    tall |= above & (3 * at_ends > counts)
-    found = layers[rows[tall]], flat[starts[tall]], ends[tall]
+    raised = counts > 2 * np.maximum(before, after) + size / 100
+    smooth = np.bincount(rows, rough)[rows] <= 3 * np.bincount(rows, raised)[rows].clip(max=2)
+    raised &= smooth & (4 * counts < size)
+    at_end = np.roll(between := np.isnan(flat[starts]), 1) | np.roll(between, -1)
+    # Rescaling can double a single bar too. So a raised bar counts only if one of a similar height
+    # is at an end of the histogram, as salt and pepper would leave it.
+    tall |= raised & (3 * np.bincount(rows, counts * ((tall | raised) & at_end))[rows] > counts)
+    found = layers[rows[tall]], flat[starts[tall]], at_end[tall]
     return list(zip(*(a.tolist() for a in found), strict=True))
+
+
+def _are_impulses(image: Array, value: float, sound: Array, *, at_end: bool, known: bool) -> bool:
+    """Return whether the pixels of an image that have a repeated value are stuck at it.
+
+    `sound` is the image without any repeated value, `at_end` says that this is its lowest or
+    highest, and `known` that it has other impulses.
+    """
+    hit, left, right = image == value, sound[:, :-2], sound[:, 2:]
+    flanked = np.isfinite(left + right)
+    between = hit[:, 1:-1] & flanked
+    if between.sum() < max(_FEWEST_REPEATS, hit.sum() / 8):  # They lie together, as an area.
+        return False
+    differences, gap = np.abs(left - right)[between], np.abs((left + right) / 2 - value)
+    if not at_end:
+        # A layer's background value can be as common, but lies where its neighbours are near it.
+        follows_scene = gap[between].mean() < _NEARER * gap[flanked].mean()
+        return not follows_scene and bool(everywhere(hit[None], ~np.isnan(image[None]))[0])
+    step = differences[differences > 0].min(initial=np.median(gap[between]))
+    apart = gap > _APART / (1 + known) * max(np.median(differences), _LEAST_SCATTER * step)
+    # Where noise has a long tail that was clipped, more values get most of the way there.
+    tail = apart & (np.abs(sound[:, 1:-1] - value) < gap / 2)
+    return bool((between & apart).sum() > _SHARE_APART * between.sum() + tail.sum())
 
 
 def impulses(values: Array, areas: Mask) -> Mask:
     """Mark the scattered values that are stuck at one level, outside the blank `areas`."""
-    found, areas = np.zeros(values.shape, bool), np.broadcast_to(areas, values.shape)
-    repeated = repeated_values(values)
+    found, repeated = np.zeros(values.shape, bool), repeated_values(values)
     # Bright impulses are easier to detect. If there are some, accept dark ones on weaker evidence.
     for layer, value, at_end in repeated[::-1]:
         image = values[layer]
-        hit = image == value
-        others = np.any([image == other for i, other, _ in repeated if i == layer], axis=0)
-        free = np.where(others, np.nan, image)
-        left, right = free[:, :-2], free[:, 2:]
-        flanked = np.isfinite(left + right)
-        between = hit[:, 1:-1] & flanked
-        if between.sum() < max(_FEWEST_REPEATS, hit.sum() / 8):  # They lie together.
-            continue
-        differences, gap = np.abs(left - right)[between], np.abs((left + right) / 2 - value)
-        step = differences[differences > 0].min(initial=np.median(gap[between]))
-        apart = gap > _APART / (1 + found[layer].any()) * max(np.median(differences), step / 2)
-        # Where noise has a long tail that was clipped, more values get most of the way there.
-        tail = apart & (np.abs(free[:, 1:-1] - value) < gap / 2)
-        plain = (between & apart).sum() > _SHARE_APART * between.sum() + tail.sum()
-        # A layer's background value can be as common, but lies where its neighbours are near it.
-        follows_scene = gap[between].mean() < _NEARER * gap[flanked].mean()
-        if (
-            plain
-            if at_end
-            else not follows_scene and everywhere(hit[None], ~np.isnan(image[None]))[0]
-        ):
+        sound = np.where(np.isin(image, [v for i, v, _ in repeated if i == layer]), np.nan, image)
+        if _are_impulses(image, value, sound, at_end=at_end, known=bool(found[layer].any())):
+            hit = image == value
             found[layer] |= hit & ~(areas[layer] if hit.mean() < 0.2 else wide(hit))
     return found
 

@@ -66,6 +66,14 @@ def resolve_unfolding(scene: Scene, options: Options) -> str:
     return unfolding
 
 
+def plan_for(
+    scene: Scene, plane: Plane, sample: Sample, noise: NoiseModel, options: Options, unfolding: str
+) -> Plan:
+    """Fix the basis, the recipes or the footprints of one plane."""
+    given = (scene, plane, sample, noise, options)
+    return block_plan(*given) if unfolding == "blocks" else make_plan(*given, unfolding)
+
+
 def blended(main: Array, other: Array, weight: float) -> Array:
     """Move an estimate towards another. What both passed through stays exactly as it is."""
     with np.errstate(invalid="ignore"):
@@ -210,9 +218,7 @@ class Denoiser:
             with portion(0, 0.1):
                 sample, noise = self.sample(plane), self.noises[self.axes.channel_of(plane)]
             with portion(0.1, 1):
-                given = (self.scene, plane, sample, noise, self.options)
-                blocks = self.unfolding == "blocks"
-                plan = block_plan(*given) if blocks else make_plan(*given, self.unfolding)
+                plan = plan_for(self.scene, plane, sample, noise, self.options, self.unfolding)
             self._plans[plane] = plan
         return self._plans[plane]
 

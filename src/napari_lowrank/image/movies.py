@@ -1,18 +1,17 @@
-"""Long movies by local blocks: the plan, its tiles, and whether it beats the other routes."""
+"""Long movies by local blocks: the plan and its tiles."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import count, product
+from itertools import count
 from math import isqrt, prod
 from uuid import uuid4
 
 import numpy as np
 
 from napari_lowrank._options import Options
-from napari_lowrank._progress import nth_portion, portion, report
-from napari_lowrank._subsets import scattered
+from napari_lowrank._progress import report
 from napari_lowrank._threads import run_each, single_threaded_blas
 from napari_lowrank._typing import Array, Window
 from napari_lowrank._warnings import Advice
@@ -23,10 +22,9 @@ from napari_lowrank.blocks.denoise import denoise_frames
 from napari_lowrank.blocks.footprints import STAGE, Footprints, find_footprints
 from napari_lowrank.blocks.frames import inverse
 from napari_lowrank.blocks.grams import Run, block_places
-from napari_lowrank.image.axes import Axes
-from napari_lowrank.image.plans import Plan, by_band, live_bands, make_plan
-from napari_lowrank.image.sampling import Sample, take_sample
-from napari_lowrank.image.scene import WHOLE, Plane, Scene
+from napari_lowrank.image.plans import Plan, by_band, live_bands
+from napari_lowrank.image.sampling import Sample
+from napari_lowrank.image.scene import Plane, Scene
 from napari_lowrank.image.tiling import spans
 from napari_lowrank.io.streaming import _client, stream
 from napari_lowrank.matrix.method import Method
@@ -42,14 +40,6 @@ _AREA = 96  # pixels a side: the blocks that start in it have 200 MB of Gram mat
 _RUN, _TILE_VALUES = 512, 6 * 2**20  # with its margins, a tile then takes about 40 MB
 _FEWEST_STEPS = 4  # from block to block along a tile, or its margins would be most of the work
 _FEWEST_FRAMES = 8  # two sums of frames, the least that can differ
-
-LONG = 240  # frames: with fewer, blocks seldom win. Most imaging spectrometers have fewer bands.
-# The trial takes the busiest of some crops, and about a second. A crop half as wide is unfair to
-# bands, whose basis gains from every pixel that shakes in step.
-_CANDIDATES, _CROP_SIDE, _CROP_FRAMES = 6, 56, 512
-_SCORED_RUNS, _SCORED_FRAMES = 3, 16  # for patches: tells routes 1 dB apart
-_SEEN = 1.4  # the variance of the copy that is denoised, as in the other trials of routes
-_CLEARLY = 2.5  # standard errors
 
 # An area, its mean picture, and the footprints and the spectrum of each block in it.
 _Fit = tuple[Window, Array, list[Footprints], list[Spectrum]]
@@ -187,67 +177,3 @@ def block_plan(
         mean[area], blocks, spectra = picture, blocks + own, spectra + shrunk
     common = (noise, options, live, twins, mark_threshold(prod(scene.shape)))
     return BlockPlan(*common, mean, blocks, _typical(spectra), scene.bands * scene.extent[0])
-
-
-def _busiest_crop(scene: Scene, sample: Sample, noise: NoiseModel) -> tuple[Array, NoiseModel]:
-    """Return the (band, z, y, x) crop that changes most, in working units, and its noise."""
-    depth, places = scene.extent[0], []
-    frames = min(depth, _CROP_FRAMES)
-    for plane, (run, *area) in sample.windows:
-        first = min(run.start, depth - frames)
-        squares = product(*(spans(part, _CROP_SIDE) for part in area))
-        places += [(plane, (slice(first, first + frames), *square)) for square in squares]
-
-    def read(plane: Plane, window: Window) -> tuple[Array, NoiseModel]:
-        return scene.read(plane, window).working(noise).with_nans(), noise._for_window(*window[1:])
-
-    def activity(crop: tuple[Array, NoiseModel]) -> float:
-        some = crop[0].reshape(-1, *crop[0].shape[2:])[::_SCORED_FRAMES]
-        return float(np.nansum(np.square(np.diff(some, axis=0))))
-
-    return max((read(*place) for place in scattered(places)[:_CANDIDATES]), key=activity)
-
-
-def _gains(crop: Array, noise: NoiseModel, rival: str) -> Array:
-    """Return by how much blocks lower the squared error of each value that is scored.
-
-    The crop is split into two copies with independent noise. Both routes denoise one, and are
-    scored on the other. Patches are slow, and get only a few runs of frames.
-    """
-    seen, unseen = noise._split(crop, _SEEN, np.random.default_rng(0))
-    seen, unseen = (a.reshape(-1, *crop.shape[2:]) for a in (noise._from_working(seen), unseen))
-    stronger = noise._stronger_by(_SEEN)
-    starts = np.linspace(0, len(seen) - _SCORED_FRAMES, _SCORED_RUNS).astype(int)
-    runs = [slice(t, t + _SCORED_FRAMES) for t in starts] if rival == "patches" else [slice(None)]
-    squares = []
-    for unfolding in ("blocks", rival):
-        axes = (
-            Axes("byx", band=0) if len(crop) > 1 or "bands" in unfolding else Axes("zyx", depth=0)
-        )
-        # The fast effort costs blocks little, but would handicap the others by a dB or more.
-        quick = Options(effort="fast" if unfolding == "blocks" else "balanced", keep_rare=False)
-        scene = Scene(seen, quick).with_axes(axes)
-        given = (scene, (), take_sample(scene, [()]), stronger, quick)
-        plan = block_plan(*given) if unfolding == "blocks" else make_plan(*given, unfolding)
-        windows = [(run, *WHOLE[1:]) for run in runs] if unfolding == "patches" else [WHOLE]
-        estimate = np.concatenate([plan(scene.read((), w), (0, 0, 0)) for w in windows], axis=1)
-        estimate = stronger._estimate_to_working(estimate).reshape(-1, *crop.shape[2:])
-        scored = estimate if unfolding == "patches" else np.concatenate([estimate[r] for r in runs])
-        squares.append(np.square(scored - np.concatenate([unseen[run] for run in runs])))
-    return np.nan_to_num(squares[1] - squares[0]).astype(float).ravel()
-
-
-def blocks_win(
-    scene: Scene, samples: Sequence[Sample], noises: Sequence[NoiseModel], rival: str
-) -> bool:
-    """Return whether a scene with the axes for blocks should take them in place of another route.
-
-    Patches take ten times as long, so they must be clearly better. Bands are as quick as blocks,
-    and stay unless blocks are clearly better. There is a sample for each channel that has a say.
-    """
-    leads = []
-    for i, (sample, noise) in enumerate(zip(samples, noises, strict=False)):
-        with nth_portion(i, len(samples)), portion(0, 1, "Choosing a route"):
-            gains = _gains(*_busiest_crop(scene, sample, noise), rival)
-        leads.append(gains.sum() / (np.linalg.norm(gains) or 1))
-    return bool(sum(leads) / len(leads) ** 0.5 > (-_CLEARLY if rival == "patches" else _CLEARLY))

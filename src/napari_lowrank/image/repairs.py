@@ -221,7 +221,7 @@ class _Inspection:
 
         They are then part of the noise, and taking them out only to put them back would keep more.
         """
-        cover = np.mean(list(self._striped.values()))
+        cover = sum(self._striped.values()) / len(self._striped)
         return self.alarms == {"stripes"} and self._total >= MANY_LAYERS and cover > _PERVASIVE
 
     @property

@@ -1,5 +1,6 @@
 """Measuring the noise of a scene's channels, for whichever roles its axes are given."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,7 +15,6 @@ from napari_lowrank._windows import middle
 from napari_lowrank.bands.block import Block
 from napari_lowrank.image.axes import FEW_CHANNELS, Axes
 from napari_lowrank.image.denoiser import Denoiser
-from napari_lowrank.image.routes import noises_for
 from napari_lowrank.image.sampling import Sample, flattened, take_sample
 from napari_lowrank.image.scene import Scene, computed
 from napari_lowrank.image.tiling import tiles
@@ -48,6 +48,15 @@ class Measured:
         return Denoiser(self.scene, self.noises, self.options, (), self.samples, self.doubts)
 
 
+def noises_for(noises: Sequence[NoiseModel], measured: Axes, scene: Scene) -> list[NoiseModel]:
+    """Return a model for each channel of a scene, from those that were measured on other axes."""
+    axes = scene.axes
+    if axes.channel is not None and axes.channel == measured.band:
+        bands = np.arange(scene.shape[axes.channel])
+        return [noises[0]._for_bands(bands[i : i + 1])._pooled() for i in bands]
+    return [noise if axes.band == measured.band else noise._pooled() for noise in noises]
+
+
 def _hinted(scene: Scene, noise: NoiseModel | str) -> NoiseModel | str:
     """Return what is known of the noise before the values are looked at."""
     if scene.is_complex and noise in ("auto", "gamma"):
@@ -74,14 +83,14 @@ class Survey:
         *,
         report_all_doubts: bool = False,
     ) -> None:
-        self.scene, self._options, self._all_doubts = scene, options, report_all_doubts
+        self.scene, self.options, self._all_doubts = scene, options, report_all_doubts
         self.asked = _hinted(scene, noise)
         self._done: dict[Axes, Measured] = {}
 
-    def of(self, scene: Scene) -> "Survey":
-        """Return a survey of other values, which starts from the same roles of the axes."""
-        scene = scene.with_axes(self.scene.axes)
-        return Survey(scene, self.asked, self._options, report_all_doubts=self._all_doubts)
+    def of(self, scene: Scene, axes: Axes) -> "Survey":
+        """Return a survey of other values, or one that starts from other roles of the axes."""
+        scene = scene.with_axes(axes)
+        return Survey(scene, self.asked, self.options, report_all_doubts=self._all_doubts)
 
     @property
     def per_band(self) -> bool:
@@ -99,7 +108,7 @@ class Survey:
         if given is not None and given._scale is not None:
             scale = _checked_scale(given._scale, scene)
             return self._fit_evened(sample, noise, scale)
-        if (given is not None and given._complete) or not self._options.method.is_standard:
+        if (given is not None and given._complete) or not self.options.method.is_standard:
             return self._fit_levels(sample.values, noise)
         with held_back() as doubts:
             found = self._fit_levels(sample.values, noise)
@@ -162,9 +171,30 @@ class Survey:
             if count > 1 and (shared := spare._stacked(models)) and not shared._per_band:
                 models = [shared] * count
             self._done[axes] = Measured(
-                scene, models, samples, list(dict.fromkeys(doubts)), self._options
+                scene, models, samples, list(dict.fromkeys(doubts)), self.options
             )
         return self._done[axes]
+
+    def first(self) -> Measured:
+        """Measure the noise for the likeliest roles, and find the channels that it gives away."""
+        scene, options = self.scene, self.options
+        with portion(0, 0.6):
+            now = self.measure(scene.axes)
+        if (
+            options.names_its_route
+            or options.axes is not None
+            or min(scene.extent[1:]) < SMALLEST_SIDE
+        ):
+            return now
+        axes = scene.axes
+        open_to = [axis for axis, roles in axes.undecided if roles.startswith("b")]
+        open_to += [
+            axis for axis in axes.batch if axes.letters[axis] == "n" and scene.shape[axis] > 1
+        ]
+        for i, axis in enumerate(open_to):
+            with portion(0.6, 1), nth_portion(i, len(open_to)):
+                now = self._with_own_detectors(now, axis)
+        return now
 
     def _apart(self, now: Measured, axis: int) -> Measured | None:
         """Measure a short axis as channels, unless the noise is given or there is too little."""
@@ -176,7 +206,7 @@ class Survey:
         except ValueError:  # One channel alone is too small, or empty, to show its noise.
             return None
 
-    def with_own_detectors(self, now: Measured, axis: int) -> Measured:
+    def _with_own_detectors(self, now: Measured, axis: int) -> Measured:
         """Take a short axis for channels if their noise plainly differs."""
         if (apart := self._apart(now, axis)) is None:
             return now
@@ -194,7 +224,7 @@ class Survey:
         lines = any("offset" in noise._by_band for noise in now.noises) and axes.band is None
         if lines or (axes.y, axes.x) != (before.y, before.x) or axes in self._done:
             return self.measure(axes)
-        return Measured(scene, noises_for(now.noises, before, scene), {}, now.doubts, self._options)
+        return Measured(scene, noises_for(now.noises, before, scene), {}, now.doubts, self.options)
 
 
 def _checked_scale(scale: Array, scene: Scene) -> Array | None:
@@ -250,18 +280,3 @@ def _variance_ratio(values: Array, own: NoiseModel, common: NoiseModel) -> float
         deviations.append(float((noise._from_working(higher) - noise._from_working(level))[0]))
     noisy = all(deviations) and deviations[0] > _NO_NOISE * np.ptp(values)
     return (deviations[0] / deviations[1]) ** 2 if noisy else None
-
-
-def surveyed(survey: Survey, scene: Scene, options: Options) -> Measured:
-    """Measure the noise for the likeliest roles, and find the channels that only it gives away."""
-    with portion(0, 0.6):
-        now = survey.measure(scene.axes)
-    if options.names_its_route or options.axes is not None or min(scene.extent[1:]) < SMALLEST_SIDE:
-        return now
-    axes = scene.axes
-    open_to = [axis for axis, roles in axes.undecided if roles.startswith("b")]
-    open_to += [axis for axis in axes.batch if axes.letters[axis] == "n" and scene.shape[axis] > 1]
-    for i, axis in enumerate(open_to):
-        with portion(0.6, 1), nth_portion(i, len(open_to)):
-            now = survey.with_own_detectors(now, axis)
-    return now

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
+from napari_lowrank._subsets import spread_indices
 from napari_lowrank._warnings import Advice
 from napari_lowrank.noise.correlation import SLIGHT, Correlation
 from napari_lowrank.noise.measure.curve import (
@@ -31,7 +32,7 @@ from napari_lowrank.noise.measure.measurements import (
     Measurements,
     computed_once,
 )
-from napari_lowrank.noise.measure.subsets import choose, pick, spectra, windows
+from napari_lowrank.noise.measure.subsets import pick, spectra, windows
 from napari_lowrank.noise.models import Gaussian
 from napari_lowrank.noise.models.gamma import Gamma, mostly_negative
 from napari_lowrank.noise.speckle_scale import (
@@ -122,7 +123,9 @@ def _floor_from_zeros(measurements: Measurements) -> float | None:
     sample, curve = measurements.sample, measurements.flat_curve
     if min(sample.shape[2:]) < BLOCK_SHAPE[0] or curve.level.min() <= 0:
         return None
-    sample = np.nan_to_num(sample[choose(len(sample), 4)][:, choose(measurements.bands, 4)])
+    sample = np.nan_to_num(
+        sample[spread_indices(len(sample), 4)][:, spread_indices(measurements.bands, 4)]
+    )
     everywhere = np.ones_like(sample[:, 0], bool)
     blocks = windows(sample, everywhere, BLOCK_SHAPE, _MOST_SAMPLED, stride=BLOCK_SHAPE[0])[0]
     blocks = blocks.reshape(-1, *BLOCK_SHAPE)

@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
+from napari_lowrank._subsets import spread_indices
 from napari_lowrank._typing import Array
 from napari_lowrank._warnings import Advice
 from napari_lowrank._windows import middle
@@ -17,7 +18,6 @@ from napari_lowrank.noise.measure.flat_blocks import FLATTEST_SHARE, cut_blocks,
 from napari_lowrank.noise.measure.many_bands import measure_bands, stride_for
 from napari_lowrank.noise.measure.measurements import Measurements
 from napari_lowrank.noise.measure.regridding import without_repeats
-from napari_lowrank.noise.measure.subsets import choose
 from napari_lowrank.noise.models import Gaussian, NoiseModel
 
 # Limits on the work of measuring the noise again: the sample's blocks and bands that are used, the
@@ -72,12 +72,12 @@ class Judge:
     def _bands(self) -> Array:
         """The indices of a few bands that hold data."""
         live = np.flatnonzero(np.isfinite(self.values).any(axis=1))
-        return live[choose(len(live), _SAMPLE_BANDS)]
+        return live[spread_indices(len(live), _SAMPLE_BANDS)]
 
     @cached_property
     def _subset(self) -> tuple[Array, Array]:
         """Those bands in a few of the sample's blocks, and what denoising removed from them."""
-        index = np.ix_(choose(len(self.sample), _SAMPLE_BLOCKS), self._bands)
+        index = np.ix_(spread_indices(len(self.sample), _SAMPLE_BLOCKS), self._bands)
         return self.sample[index], self.sample[index] - self.denoised[index]
 
     @cached_property

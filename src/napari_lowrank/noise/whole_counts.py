@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_lowrank._subsets import spread_indices
 from napari_lowrank._typing import Array
 from napari_lowrank.noise.measure.measurements import (
     MOST_REPAIRED,
@@ -11,7 +12,7 @@ from napari_lowrank.noise.measure.measurements import (
     Measurements,
     computed_once,
 )
-from napari_lowrank.noise.measure.subsets import choose, narrowed, windows
+from napari_lowrank.noise.measure.subsets import narrowed, windows
 from napari_lowrank.noise.models import Poisson
 
 # Limits on the work: groups of four pixels, and bands that show whether the step differs by band.
@@ -64,7 +65,7 @@ def step_between(values: Array) -> float | None:
 def _step_above(values: Array, lowest: float) -> float | None:
     """Like `step_between`, on a subset in which the `lowest` value cannot crowd out the rest."""
     lit = values[values > lowest]
-    return step_between(np.append(lit[choose(len(lit), MOST_VALUES)], lowest))
+    return step_between(np.append(lit[spread_indices(len(lit), MOST_VALUES)], lowest))
 
 
 def _has_poisson_dispersion(photons: Array) -> bool:
@@ -124,7 +125,7 @@ def whole_counts(measurements: Measurements) -> Poisson | None:
     lowest, steps = np.fmin.reduce(groups, axis=(1, 2), initial=np.inf), dict[Any, float]()
     lit = np.flatnonzero((groups > lowest[:, None, None]).any(axis=(1, 2)))
     # A few bands go first, to stop early if they all have the same step.
-    for bands in (lit[choose(len(lit), _FIRST_BANDS)], lit):
+    for bands in (lit[spread_indices(len(lit), _FIRST_BANDS)], lit):
         for band in bands:
             if (step := steps.get(band) or _step_above(groups[band], lowest[band])) is None:
                 return None

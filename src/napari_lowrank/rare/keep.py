@@ -53,15 +53,19 @@ class _Restorer:
         valid = None if self._valid is None else self._valid[box]
         return self._observed[box], self._estimate[box], valid, noise
 
-    def _sigmas(self, box: Window, axis: tuple[int, ...] | None = None) -> Array:
-        score, information = np.broadcast_arrays(*scores(*self._cut(box)))
-        return significance(score.sum(axis), information.sum(axis), self._noise._score_skew)
-
     def _stands(self, peak: Peak) -> bool:
         """Return whether a box is still significant, by its sum or by its spectrum's energy."""
-        spectrum = self._sigmas(peak.box, (1, 2, 3))
-        energetic = len(spectrum) == len(self._observed) > 1 and np.mean(spectrum**2) > _NO_TEXTURE
-        return bool(energetic or abs(self._sigmas(peak.box)) > _SETTLED)
+        score, variance = scores(*self._cut(peak.box))
+        variance = (
+            variance.sum((1, 2, 3))
+            if variance.ndim
+            else np.full(len(score), variance * score[0].size)
+        )
+        score, skew = score.sum((1, 2, 3)), self._noise._score_skew
+        if abs(significance(score.sum(), variance.sum(), skew)) > _SETTLED:
+            return True
+        every_band = len(score) == len(self._observed) > 1
+        return every_band and np.mean(significance(score, variance, skew) ** 2) > _NO_TEXTURE
 
     def put_back(self, peak: Peak) -> None:
         """Add the feature that a peak stands for."""

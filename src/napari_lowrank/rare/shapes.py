@@ -23,6 +23,7 @@ STRONG = 9.0  # sigmas: of a weaker feature, the data shows the place and size b
 _BOX_BLUR = 0.25  # of its box's side: such a feature's blur. At 0.2, noise gives it a ragged edge.
 _FADED = 0.05  # the weight at which a feature's fading edge ends
 _AXES = ("b", "z", "yx")
+_beside = lru_cache(ndimage.generate_binary_structure)  # It takes as long as labelling a window.
 
 
 @lru_cache(1024)
@@ -47,9 +48,11 @@ def _weights(size: int, blur: float) -> tuple[Array, Array]:
 
 def support(skirt: Mask, core: Mask, box: Window) -> Mask:
     """Mark the connected regions of `skirt` that reach `core` within a box."""
-    labels, count = ndimage.label(skirt)
+    if not (seeds := core[box]).any():
+        return np.zeros_like(skirt)
+    labels, count = ndimage.label(skirt, _beside(skirt.ndim, 1))
     reached = np.zeros(count + 1, bool)
-    reached[labels[box][core[box]]] = True
+    reached[labels[box][seeds]] = True
     return reached[labels]
 
 

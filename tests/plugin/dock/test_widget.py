@@ -228,7 +228,9 @@ def test_a_poor_fit_is_told_plainly_and_one_button_mends_it(dock, cube, press, s
 
 
 def test_doubts_about_the_noise_are_shown_before_any_run(dock, cube, settle, monkeypatch):
-    monkeypatch.setattr("napari_lowrank.image.preparing.likelier_band_axis", lambda *_, **__: 2)
+    monkeypatch.setattr(
+        "napari_lowrank.image.routes.band_axis.likelier_band_axis", lambda *_, **__: 2
+    )
     settle()
     assert "choose “Options > Axes: Bands for axis 2”." in dock.detected.value
     dock.settings.axes.menus[0].value = "b"

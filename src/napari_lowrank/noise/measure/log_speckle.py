@@ -9,13 +9,13 @@ from functools import cached_property
 import numpy as np
 from scipy.special import polygamma
 
+from napari_lowrank._subsets import spread_indices
 from napari_lowrank._typing import Array, Scale
 from napari_lowrank.noise.correlation import WHITE, Correlation
 from napari_lowrank.noise.measure.correlated import Spectrum, has_spectrum, log_series
 from napari_lowrank.noise.measure.curve import Curve
 from napari_lowrank.noise.measure.flat_blocks import Blocks, curve_in_flat_blocks, cut_blocks
 from napari_lowrank.noise.measure.many_bands import MANY_BANDS
-from napari_lowrank.noise.measure.subsets import choose
 from napari_lowrank.noise.measure.texture import curve_under_texture
 from napari_lowrank.noise.models import Gamma
 
@@ -60,9 +60,9 @@ class Logs:
     def __init__(self, sample: Array, clips: list[float], *, db: bool) -> None:
         runs = max(_RUN_PIXELS // sample[:, 0].size, 4)
         if sample.shape[1] > _RUN_LENGTH * runs:
-            starts = _RUN_LENGTH * choose(sample.shape[1] // _RUN_LENGTH, runs)
+            starts = _RUN_LENGTH * spread_indices(sample.shape[1] // _RUN_LENGTH, runs)
             sample = sample[:, np.add.outer(starts, np.arange(_RUN_LENGTH)).ravel()]
-        sample = sample[choose(len(sample), max(_MOST_VALUES // sample[0].size, 1))]
+        sample = sample[spread_indices(len(sample), max(_MOST_VALUES // sample[0].size, 1))]
         sample = np.where(np.isin(sample, clips), np.nan, sample)
         self.values = sample if db else np.log(np.where(sample > 0, sample, np.nan))
         self.bands = sample.shape[1]

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from napari_lowrank._subsets import spread_indices
 from napari_lowrank._typing import Array, Mask
 from napari_lowrank._warnings import Advice
 from napari_lowrank.noise.correlation import SLIGHT, WHITE, Correlation
@@ -37,7 +38,6 @@ from napari_lowrank.noise.measure.many_bands import (
     varies,
 )
 from napari_lowrank.noise.measure.subsets import (
-    choose,
     narrowed,
     occupied,
     pick,
@@ -72,8 +72,8 @@ _INDEPENDENT = 0.2  # a correlation under which pixels count as independent in a
 # The mean absolute value over the standard deviation. Gaussian noise gives 0.8, a third of a photon
 # in each pixel 0.65, and sparse spots less.
 _LEAST_MEAN_SIZE = 0.6
-# Blocks with hot pixels, and clipped blocks, are dropped only if these shares of them all remain.
-_LEAST_NOT_HOT, _LEAST_UNCLIPPED = 0.7, 0.1
+# Blocks with hot pixels, and clipped blocks, are dropped only if this share of them all remains.
+_LEAST_LEFT = 0.1
 _MOST_SATURATED = 0.1  # of a pixel's bands
 
 _Result = TypeVar("_Result")
@@ -202,10 +202,10 @@ class Measurements:
         if blocks.values.shape[1] >= 64:
             peak = blocks.values.max(axis=1) - blocks.level
             not_hot = peak**2 < _HOT_PIXEL_SHARE * blocks.power.sum(axis=1)
-            keep = narrowed(keep, not_hot, least=_LEAST_NOT_HOT)
+            keep = narrowed(keep, not_hot, least=_LEAST_LEFT)
         for clip in self._clip_values:
             unclipped = (blocks.values == clip).mean(axis=1) < MOST_CLIPPED
-            keep = narrowed(keep, unclipped, least=_LEAST_UNCLIPPED)
+            keep = narrowed(keep, unclipped, least=_LEAST_LEFT)
         return blocks.where(keep)
 
     @cached_property
@@ -277,7 +277,7 @@ class Measurements:
         if self.clips[1] is not None:
             saturated = data == self.clips[1]
             count = saturated[saturated.mean(axis=1) < 0.9].sum(axis=0)
-            keep = narrowed(keep, count <= _MOST_SATURATED * self.bands, least=_LEAST_UNCLIPPED)
+            keep = narrowed(keep, count <= _MOST_SATURATED * self.bands, least=_LEAST_LEFT)
         if self.bands < FEWEST_BANDS or keep.sum() < 8:
             return None
         data[:, ~keep] = np.nan
@@ -404,7 +404,7 @@ class Measurements:
         # Spread over many bands, the blocks would be too few in each. Take more from fewer bands.
         live = np.unique(self.blocks.band)
         most = max(_CURVE_BANDS, _MOST_BLOCKS * _CURVE_BANDS // self.sample[:, 0].size)
-        some = live[choose(len(live), most)]
+        some = live[spread_indices(len(live), most)]
         if len(live) > most and (more := cut_blocks(self.sample[:, some], _MOST_BLOCKS)):
             more = self._with_correlation(self._usable(replace(more, band=some[more.band])))
             return self.curve_within_bands(more, under_texture=True)

@@ -7,10 +7,10 @@ brightness, and flat-fielded images, have noise that differs from place to place
 import numpy as np
 from scipy import ndimage
 
+from napari_lowrank._subsets import spread_indices
 from napari_lowrank._typing import Array
 from napari_lowrank.noise.measure.factor_analysis import signal_rank
 from napari_lowrank.noise.measure.many_bands import SCENE_SHARE, neighbour_correlations
-from napari_lowrank.noise.measure.subsets import choose
 from napari_lowrank.noise.models import NoiseModel
 
 # A scale is measured on half of the layers and tested on the other half, which takes the first
@@ -48,7 +48,7 @@ class PixelNoise:
         self._noise, self.has_field, self.has_outliers = noise, False, False
         spectra = layers.reshape(len(layers), -1)
         spectra = spectra[:, np.isfinite(spectra).all(axis=0)]
-        spectra = spectra[:, choose(spectra.shape[1], _MOST_PIXELS)].astype(float)
+        spectra = spectra[:, spread_indices(spectra.shape[1], _MOST_PIXELS)].astype(float)
         # Where values often repeat, as in rounded or dark data, their scatter is not the noise.
         if spectra.shape[1] < 4 * len(spectra) or np.mean(np.diff(spectra, axis=0) == 0) > 0.5:
             return

@@ -3,18 +3,8 @@
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from napari_lowrank._subsets import spread_indices
 from napari_lowrank._typing import Array, Mask
-
-
-def choose(count: int, most: int) -> Array:
-    """Return at most `most` sorted indices below `count`, the same on every call.
-
-    One is drawn from each of `most` equal stretches: a fixed stride could alias with the scene.
-    """
-    if count <= most:
-        return np.arange(count)
-    edges = np.arange(most + 1) * count // most
-    return np.random.default_rng(0).integers(edges[:-1], edges[1:])
 
 
 def narrowed(keep: Mask, wanted: Mask, *, least: float) -> Mask:
@@ -25,14 +15,14 @@ def narrowed(keep: Mask, wanted: Mask, *, least: float) -> Mask:
 
 def occupied(sample: Array) -> Mask:
     """Mark the (blocks, y, x) pixels that hold data, in a few bands or else in any."""
-    found = np.isfinite(sample[:, choose(sample.shape[1], 6)]).any(axis=1)
+    found = np.isfinite(sample[:, spread_indices(sample.shape[1], 6)]).any(axis=1)
     return np.asarray(found if found.any() else np.isfinite(sample).any(axis=1))
 
 
 def pick(where: Mask, most: int) -> tuple[Array, ...]:
     """Return the coordinates of at most `most` marked places."""
     places = np.flatnonzero(where)
-    return np.unravel_index(places[choose(len(places), most)], where.shape)
+    return np.unravel_index(places[spread_indices(len(places), most)], where.shape)
 
 
 def spectra(sample: Array, places: tuple[Array, ...]) -> Array:
@@ -78,8 +68,8 @@ def windows(
 
 def some_values(sample: Array, most: int) -> Array:
     """Return about `most` of the finite values, as float64."""
-    values = sample.flat[choose(sample.size, most)]
+    values = sample.flat[spread_indices(sample.size, most)]
     if np.count_nonzero(np.isfinite(values)) < values.size / 8:
         values = sample[np.isfinite(sample)]
-        values = values[choose(values.size, most)]
+        values = values[spread_indices(values.size, most)]
     return values[np.isfinite(values)].astype(np.float64)

@@ -18,18 +18,15 @@ from napari_lowrank._progress import nth_portion, portion
 from napari_lowrank._subsets import scattered
 from napari_lowrank._typing import Array, Window
 from napari_lowrank._windows import middle, shifted
-from napari_lowrank.bands.project import Projection
 from napari_lowrank.image.axes import Axes
 from napari_lowrank.image.denoiser import MOST_WEIGHT, Denoiser
-from napari_lowrank.image.plans import BandPlan
 from napari_lowrank.image.scene import Scene, computed
+from napari_lowrank.image.survey import noises_for
 from napari_lowrank.image.tiling import spans
-from napari_lowrank.noise.models import NoiseModel
-from napari_lowrank.rare.scan import scores
 
-# The variance of the copy that is denoised. More would change which route wins, and less leaves the
-# other copy too noisy to score on.
-_SEEN = 1.4
+# The variance of the copy that is denoised, over the data's. More would change which route wins,
+# and less leaves the other copy too noisy to score on.
+SEEN = 1.4
 # A crop is scored on about so many values, which tells routes that are 1.5 dB apart.
 _SCORED_VALUES, _SCORED_SLICES, _LEAST_SIDE = 20_000, 16, 32
 _CROP_BANDS, _MOSAIC_VALUES = 512, 2**20  # at most, which bounds the time that it takes
@@ -39,17 +36,14 @@ _WILD = 6  # standard deviations from the data, which a sound estimate never is
 _CANDIDATES = 3  # crops that are read for each one used: in a small stack, all of it
 _ACTIVITY_SIDE = 4  # pixels: in sums over such squares, a change stands out from the noise
 # Standard errors. One crop may hold something odd, such as a spike, so alone it must say more.
-_SLIGHT, _DECISIVE, _AT_ONCE = 0.5, 2.5, 3.5
+_SLIGHT, DECISIVE, _AT_ONCE = 0.5, 2.5, 3.5
 # The trial's fast effort costs patches along z about 0.25 dB, and bands next to nothing.
 # So in a tie patches get over half of a blend, and over `MOST_WEIGHT` even if they trail.
 _TIED_WEIGHT, _WEIGHT_AN_ERROR = 0.56, 0.06
 # Trials are added while routes are level: a few, or more up to this share of a large scene.
 _FEWEST_TRIALS, _MOST_TRIALS, _SHARE_OF_SCENE = 4, 12, 0.1
 _LEAST_WEIGHT = 0.1  # in a blend: less gains under 0.05 dB, and takes as long as any other route
-MANY_BANDS, _SMALL_SCENE = 48, 2**24  # in a larger scene, the trials are a small part of the run
-# In shares of the noise's variance: what patches leave in an eigen-image, at most, and in a stack.
-# By this measure noisy cubes leave up to 0.018, and stacks on which patches win leave more.
-_AFTER_PATCHES, _STACK_ERROR = 0.2, 0.018
+MANY_BANDS = 48  # more are seldom slices or frames, unless they have one noise level
 
 
 class _Trial(Options):
@@ -67,38 +61,6 @@ class Standing:
 
     winner: Axes
     blend: Sequence[tuple[float, Axes]] = ()
-
-
-def noises_for(noises: Sequence[NoiseModel], measured: Axes, scene: Scene) -> list[NoiseModel]:
-    """Return a model for each channel of a scene, from those that were measured on other axes."""
-    axes = scene.axes
-    if axes.channel is not None and axes.channel == measured.band:
-        bands = np.arange(scene.shape[axes.channel])
-        return [noises[0]._for_bands(bands[i : i + 1])._pooled() for i in bands]
-    return [noise if axes.band == measured.band else noise._pooled() for noise in noises]
-
-
-def bands_suffice(denoiser: Denoiser, channel: int) -> bool:
-    """Return whether a small cube's bands leave so little error that no trial is worth its time.
-
-    That error is the noise in the components that are kept, and the signal that they miss, which
-    shows as correlation between neighbours in the residual.
-    """
-    scene = denoiser.scene
-    if scene.bands < 2 * MANY_BANDS or prod(scene.shape) > _SMALL_SCENE:
-        return False
-    plane, window = denoiser.channel_sample(channel).windows[0]
-    if not isinstance(plan := denoiser.plan(plane), BandPlan):
-        return False
-    window = tuple(middle(part, _LEAST_SIDE) for part in window)
-    block, basis = scene.read(plane, window).working(plan.noise).bands(plan.live), plan.basis
-    with portion(1, 1):
-        estimate = Projection(block, basis, np.ones(len(basis.kept))).estimate
-    scale = plan.noise._for_window(*window[1:])._scale
-    score, _ = scores(block.values, estimate, block.valid, basis.noise._with_scale(scale))
-    along_y = np.vdot(score[:, :, 1:], score[:, :, :-1]) / (np.vdot(score, score) or 1)
-    missed = max(along_y - plan.noise._correlation[0], 0)
-    return bool(_AFTER_PATCHES * len(basis.kept) / len(plan.live) + missed < _STACK_ERROR)
 
 
 def _crop_sizes(shape: Sequence[int], routes: Sequence[Axes]) -> tuple[list[int], list[int]]:
@@ -192,7 +154,7 @@ class _Mosaic:
     def scorers(self) -> Iterator[Callable[[Axes], Array]]:
         """Yield a function for each trial: a crop, split anew once all have had their turn."""
         for seed in count():
-            seen, unseen = self._noise._split(self._values, _SEEN, np.random.default_rng(seed))
+            seen, unseen = self._noise._split(self._values, SEEN, np.random.default_rng(seed))
             seen, unseen = self._uncubed(self._noise._from_working(seen)), self._uncubed(unseen)
             denoisers = cache(partial(self._denoiser, seen))
             for i in range(self._count):
@@ -204,7 +166,7 @@ class _Mosaic:
 
     def _denoiser(self, seen: Array, route: Axes) -> Denoiser:
         scene = Scene(seen, Options(axes=route.letters)).with_axes(route)
-        noises = noises_for([self._noise._stronger_by(_SEEN)], self._axes, scene)
+        noises = noises_for([self._noise._stronger_by(SEEN)], self._axes, scene)
         denoiser = Denoiser(scene, noises, _QUICK)
         denoiser.halo = (0, 0, 0)  # Beyond a crop lies another part of the scene.
         return denoiser
@@ -227,7 +189,7 @@ class _Mosaic:
         return np.nan_to_num((estimate - self._cube(unseen[index])) / scale).astype(float).ravel()
 
 
-def _lead(errors: Array, others: Array) -> float:
+def lead(errors: Array, others: Array) -> float:
     """Return by how many standard errors the first route's risk is below the second's."""
     gains = np.square(others[: len(errors)]) - np.square(errors[: len(others)])
     return float(gains.sum() / (np.linalg.norm(gains) or 1))
@@ -240,7 +202,7 @@ def _blend(winner: Axes, errors: dict[Axes, Array]) -> list[tuple[float, Axes]]:
         change = other[: len(own)] - own[: len(other)]
         pulls = -change * own[: len(other)]
         weight = min(float(pulls.sum() / (change @ change or 1)), MOST_WEIGHT)
-        if weight > _LEAST_WEIGHT and pulls.sum() > _DECISIVE * np.linalg.norm(pulls):
+        if weight > _LEAST_WEIGHT and pulls.sum() > DECISIVE * np.linalg.norm(pulls):
             steps.append((weight, route))
             own = own[: len(other)] + weight * change
     return steps
@@ -249,7 +211,7 @@ def _blend(winner: Axes, errors: dict[Axes, Array]) -> list[tuple[float, Axes]]:
 def _related(errors: dict[Axes, Array], first: Axes, second: Axes) -> bool:
     """Return whether bands clearly beat patches along the same axis: then slices alone cannot."""
     bands, deep = (first, second) if first.band == second.depth else (second, first)
-    return bands.band == deep.depth is not None and _lead(errors[bands], errors[deep]) > _DECISIVE
+    return bands.band == deep.depth is not None and lead(errors[bands], errors[deep]) > DECISIVE
 
 
 def contest(
@@ -276,18 +238,18 @@ def contest(
             ):
                 errors[route] = np.r_[errors.get(route, []), score(route)]
         leader = min(running, key=lambda route: float(errors[route] @ errors[route]))
-        bar = _DECISIVE if i else _AT_ONCE
-        running = [route for route in running if _lead(errors[leader], errors[route]) < bar]
+        bar = DECISIVE if i else _AT_ONCE
+        running = [route for route in running if lead(errors[leader], errors[route]) < bar]
         if len(running) == 1:
             break
     deep = next((r for r in running if r.depth == routes[0].band is not None), None)
     speckle = denoiser.noises[channel].family == "gamma"  # A ship would show on other dates.
     if deep and routes[0] in running and not speckle:
         # Where the trial cannot part the two, their errors differ, and a blend beats both.
-        lead = _lead(errors[deep], errors[routes[0]])
-        if deep not in unlikely or (lead > 0 and denoiser.scene.bands >= MANY_BANDS):
-            return Standing(routes[0], [(_TIED_WEIGHT + _WEIGHT_AN_ERROR * lead, deep)])
-    margin = _DECISIVE if leader in unlikely else _SLIGHT
-    if routes[0] in running and _lead(errors[leader], errors[routes[0]]) <= margin:
+        ahead = lead(errors[deep], errors[routes[0]])
+        if deep not in unlikely or (ahead > 0 and denoiser.scene.bands >= MANY_BANDS):
+            return Standing(routes[0], [(_TIED_WEIGHT + _WEIGHT_AN_ERROR * ahead, deep)])
+    margin = DECISIVE if leader in unlikely else _SLIGHT
+    if routes[0] in running and lead(errors[leader], errors[routes[0]]) <= margin:
         leader = routes[0]
     return Standing(leader, _blend(leader, errors))
