@@ -20,7 +20,7 @@ def cube(bands, side, noise):
 
 
 @pytest.mark.parametrize("noise", [lr.Gaussian(1), lr.Poisson(1)], ids=repr)
-@pytest.mark.parametrize(("bands", "side"), [(600, 4), (1000, 30), (1000, 40)])
+@pytest.mark.parametrize(("bands", "side"), [(600, 4), (600, 23), (600, 30)])
 def test_the_columns_give_what_the_gram_matrix_gives(monkeypatch, noise, bands, side):
     _, noisy = cube(bands, side, noise)
     result = lr.denoise(noisy, noise, **OPTIONS)

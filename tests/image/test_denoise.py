@@ -90,22 +90,20 @@ def test_inexact_noise_levels_do_not_raise_the_rank_of_a_large_cube():
     assert result.spectrum.active.sum() == 3
 
 
-@pytest.mark.parametrize(
-    "options",
-    [
+@pytest.mark.filterwarnings("ignore::napari_lowrank.DenoiseWarning")
+def test_the_method_drives_the_result(clean, model):
+    observed = noisy(clean, model)
+    default = lr.denoise(observed, model, axes="byx"[-clean.ndim :]).image
+    for options in (
         {"shrinker": "soft"},
         {"shrinker": "pca"},
         {"shrinker": "optimal"},
         {"active_set": "hard_threshold", "shrinker": "pca"},
         {"active_set": 1},
-    ],
-    ids=str,
-)
-def test_the_method_drives_the_result(clean, model, options):
-    observed = noisy(clean, model)
-    default, other = (lr.denoise(observed, model, **given).image for given in ({}, options))
-    assert rms(other - default) > 1e-4
-    assert gain_db(other, observed, clean) > 3
+    ):
+        other = lr.denoise(observed, model, axes="byx"[-clean.ndim :], **options).image
+        assert rms(other - default) > 1e-4, options
+        assert gain_db(other, observed, clean) > 3, options
 
 
 @pytest.mark.parametrize(
@@ -142,8 +140,9 @@ def test_bands_as_published_equal_the_matrix_method():
 )
 def test_the_recipe_can_be_overridden(options):
     for clean in (grey(40, 40), cube(12, 32, 32)):
-        observed = noisy(clean, GAUSSIAN)
-        default, other = (lr.denoise(observed, GAUSSIAN, **given).image for given in ({}, options))
+        observed, axes = noisy(clean, GAUSSIAN), {"axes": "byx"[-clean.ndim :]}
+        runs = (lr.denoise(observed, GAUSSIAN, **axes, **given) for given in ({}, options))
+        default, other = (run.image for run in runs)
         assert not np.array_equal(default, other)
         assert gain_db(other, observed, clean) > 3
 

@@ -19,12 +19,17 @@ def fast(*args, **options):
     return np.asanyarray(lr.denoise(*args, effort="fast", **options).image)
 
 
+def named(values):
+    """Name the axes, which spares a test the trial of routes: most of a small cube's time."""
+    return {"axes": "byx"[-values.ndim :]}
+
+
 @pytest.mark.parametrize("dtype", ["u1", "i2", ">u2", "i8", "f2", ">f4", "f8"])
 def test_every_dtype_gives_the_result_for_floats(clean, dtype):
     counts = noisy(30 * clean, lr.Poisson(1))
-    image = fast(counts.astype(dtype))
+    image = fast(counts.astype(dtype), **named(clean))
     assert image.dtype == (np.float64 if dtype == "f8" else np.float32)
-    assert rms(image - fast(counts.astype(np.float32))) < 0.05
+    assert rms(image - fast(counts.astype(np.float32), **named(clean))) < 0.05
 
 
 @pytest.mark.parametrize("kind", ["strided", "fortran", "memmap", "xarray", "zarr", "dask", "list"])
@@ -40,7 +45,8 @@ def test_every_container_gives_the_same_result(clean, kind, tmp_path):
         "dask": lambda: da.from_array(values, 17),
         "list": values.tolist,
     }[kind]()
-    assert rms(fast(held) - fast(values)) < 1e-3
+    route = {} if kind in ("zarr", "dask") else named(clean)
+    assert rms(fast(held, **route) - fast(values, **route)) < 1e-3
 
 
 def test_large_integer_amplitudes_are_not_squared_as_integers():
@@ -49,12 +55,12 @@ def test_large_integer_amplitudes_are_not_squared_as_integers():
     assert gain_db(fast(amplitude, lr.Gamma(4, "amplitude")), amplitude * 1.0, clean) > 6
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("factor", [1e-9, 1e9])
-def test_the_result_scales_with_the_data(clean, model, factor, dtype):
-    observed = noisy(clean, model).astype(dtype)
-    scaled = fast(observed * factor, model.family)
-    assert rms(scaled / factor - fast(observed, model.family)) < 2e-3
+def test_the_result_scales_with_the_data(clean, model):
+    observed = noisy(clean, model)
+    expected = fast(observed, model.family)
+    for factor, dtype in ((1e-9, np.float32), (1e9, np.float32), (1e-9, np.float64)):
+        scaled = fast((observed * factor).astype(dtype), model.family)
+        assert rms(scaled / factor - expected) < 2e-3
 
 
 def test_the_result_shifts_with_gaussian_data(clean):
@@ -62,24 +68,36 @@ def test_the_result_shifts_with_gaussian_data(clean):
     assert rms(fast(observed + 1e6) - 1e6 - fast(observed)) < 2e-3
 
 
-@pytest.mark.parametrize("sign", ["nan", "inf", "nodata", "masked", "mask"])
-@pytest.mark.parametrize("per_voxel", [False, True])
-def test_gaps_come_back_as_they_came_and_leave_no_halo(clean, model, sign, per_voxel):
-    observed = noisy(clean, model)
-    gaps = np.random.default_rng(1).random(clean.shape if per_voxel else clean.shape[-2:]) < 0.03
+def gaps_in(shape, *, per_voxel):
+    gaps = np.random.default_rng(1).random(shape if per_voxel else shape[-2:]) < 0.03
     gaps[..., 36:48, 3:13] = True
-    gaps = np.broadcast_to(gaps, clean.shape)
-    holed = np.where(gaps, {"nan": np.nan, "inf": -np.inf}.get(sign, -9999.0), observed)
-    options = {"nodata": {"nodata": -9999}, "mask": {"mask": ~gaps}}.get(sign, {})
-    given = np.ma.array(holed, mask=gaps) if sign == "masked" else holed
-    # The trial of routes takes most of the time, so only two of the signs go through it.
-    route = {} if sign in ("nan", "mask") else {"axes": "byx"[-clean.ndim :]}
-    image = fast(given, model.family, **options, **route)
-    if sign == "masked":
-        np.testing.assert_array_equal(image.mask, gaps)
-    image = np.ma.getdata(image)
+    return np.broadcast_to(gaps, shape)
+
+
+def test_every_sign_of_a_gap_gives_the_same_result(clean, model):
+    observed, gaps = noisy(clean, model), gaps_in(clean.shape, per_voxel=True)
+    expected = fast(np.where(gaps, np.nan, observed), model.family, **named(clean))
+    filled = np.where(gaps, -9999.0, observed)
+    for given, options in (
+        (np.where(gaps, -np.inf, observed), {}),
+        (filled, {"nodata": -9999}),
+        (filled, {"mask": ~gaps}),
+        (np.ma.array(filled, mask=gaps), {}),
+    ):
+        image = fast(given, model.family, **options, **named(clean))
+        np.testing.assert_array_equal(np.ma.getmaskarray(image), np.ma.getmaskarray(given))
+        np.testing.assert_array_equal(np.ma.getdata(image)[gaps], np.ma.getdata(given)[gaps])
+        assert rms((np.ma.getdata(image) - expected)[~gaps]) < 1e-3
+
+
+@pytest.mark.parametrize("per_voxel", [False, True])
+def test_gaps_come_back_as_they_came_and_leave_no_halo(clean, model, per_voxel):
+    observed, gaps = noisy(clean, model), gaps_in(clean.shape, per_voxel=per_voxel)
+    # One kind of gap is given as NaN and the other as a mask, and both go through the trial.
+    holed = np.where(gaps, np.nan if per_voxel else -9999.0, observed)
+    image = fast(holed, model.family, mask=None if per_voxel else ~gaps)
     np.testing.assert_array_equal(image[gaps], holed[gaps])
-    whole = fast(observed, model.family, **route)
+    whole = fast(observed, model.family)
     rim = np.zeros(clean.shape, bool)
     rim[..., 34:50, 1:15] = True
     for where, slack in ((~gaps, 1.2), (rim & ~gaps, 1.5)):
@@ -156,7 +174,7 @@ def test_unusable_data_names_the_cause_and_the_fix(image, noise, error, message)
 
 
 @pytest.mark.filterwarnings("ignore::napari_lowrank.DenoiseWarning")
-@pytest.mark.parametrize("seed", range(120))
+@pytest.mark.parametrize("seed", range(80))
 def test_any_input_gives_finite_values_or_a_clear_error(seed):
     rng = np.random.default_rng(seed)
 

@@ -179,7 +179,8 @@ class _Examination:
             evened = 3 * np.expm1(np.minimum(residual, 30) / 3)  # A cube root is nearly Gaussian.
             variance = units.variance(level, evened)
         sigmas = units.sigmas(evened, variance)
-        hits = spikes.isolated(evened, sigmas, variance, units)
+        # One very dark value of speckle lowers its pixel's prediction, so a spike needs 1 more.
+        hits = spikes.isolated(evened, sigmas, variance, units, SURE + units.speckle)
         if (hits := hits & (sigmas > 0) if units.speckle else hits).any():
             self.mark(spikes.narrow(spikes.visible(hits, values, residual), sigmas), SPIKE)
             outliers = np.abs(sigmas) > SURE
