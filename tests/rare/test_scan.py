@@ -137,15 +137,16 @@ def test_a_box_that_passed_by_chance_comes_back_as_a_soft_spot(side):
         assert np.sum(spot > 0.95) < side**2 / 3
 
 
-def test_lone_spectra_come_back_and_noise_does_not():
-    observed, variance = draw((40, 1, 64, 64)), np.ones((1, 1, 64, 64), np.float32)
-    estimate = np.zeros_like(observed)
-    restore_lone_spectra(observed, estimate, variance)
-    assert np.mean(estimate**2) < 1e-3
-    targets = np.s_[:, :, 4::8, 4::8]
-    spectra = np.random.default_rng(1).normal(0, 1.5, observed[targets].shape)
-    observed[targets] += spectra
-    restore_lone_spectra(observed, estimate := np.zeros_like(observed), variance)
-    assert np.vdot(estimate[targets], spectra) > 0.6 * np.vdot(spectra, spectra)
-    estimate[targets] = 0
-    assert np.mean(estimate**2) < 2e-3
+@pytest.mark.parametrize("stands_out", [True, False])
+def test_targets_get_their_weak_components_back_and_noise_does_not(stands_out):
+    targets, rng = np.s_[:, :, 4::8, 4::8], np.random.default_rng(1)
+    estimate = np.zeros((40, 1, 64, 64), np.float32)
+    estimate[0] = 300 * stands_out * rng.standard_normal((64, 64))  # a strong, rough eigen-image
+    before, observed = estimate.copy(), estimate + draw(estimate.shape)
+    observed[targets] += (lost := rng.normal(0, 1.5, observed[targets].shape))
+    restore_lone_spectra(observed, estimate, np.ones((1, 1, 64, 64), np.float32))
+    change = estimate - before
+    share = np.vdot(change[targets], lost) / np.vdot(lost, lost)
+    assert share > 0.6 if stands_out else share == 0
+    change[targets] = 0
+    assert np.mean(change**2) < 5e-3

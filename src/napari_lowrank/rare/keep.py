@@ -23,7 +23,9 @@ from napari_lowrank.rare.shapes import STRONG, feature, support
 _MOST_ROUNDS = 6  # a feature that moves or changes shape needs several components
 _LARGE = 8192  # values: a box of more may have hidden others, which a second scan then finds
 _SETTLED = 4.0  # sigmas: a box that a neighbour's fit brought below this needs none of its own
-_REACH = (2, 2, 1, 1)  # how far a feature may extend beyond its box, in the box's sides
+# How far a feature may extend beyond its box, in the box's sides. Beyond that of a weak one, noise
+# would lead it on.
+_REACH, _WEAK_REACH = (2, 2, 1, 1), (2, 2, 0.5, 0.5)
 _LEAST_REACH = 4  # values
 _MANY_PEAKS = 200  # with more, the scan may have left spikes for later, and one pass is quicker
 _SET_UP = 100_000  # a fit or a scan of a small window costs as much as so many values do
@@ -69,12 +71,11 @@ class _Restorer:
 
     def put_back(self, peak: Peak) -> None:
         """Add the feature that a peak stands for."""
-        window = widened(
-            peak.box, (0, 0, 1, 1) if peak.textured else _REACH, _LEAST_REACH * (not peak.textured)
-        )
         if peak.textured:
-            self._add_texture(window, peak.box)
+            self._add_texture(widened(peak.box, (0, 0, 1, 1)), peak.box)
         elif self._stands(peak):
+            reach = _REACH if abs(peak.sigmas) > STRONG else _WEAK_REACH
+            window = widened(peak.box, reach, _LEAST_REACH)
             self.budget -= self._estimate[window].size + _SET_UP
             self._add_feature(window, peak.box)
 
