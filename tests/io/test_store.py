@@ -11,6 +11,7 @@ from numpy.testing import assert_array_equal
 
 import napari_lowrank as lr
 from napari_lowrank._progress import watched_by
+from napari_lowrank.io import stored_array
 from napari_lowrank.io.formats.zarr import open_levels, stream_to_zarr
 from napari_lowrank.io.streaming import stream
 
@@ -105,3 +106,22 @@ def test_only_a_store_is_ever_replaced(tmp_path, cube):
     (old,) = open_levels(tmp_path / "empty")
     stream_to_zarr(old + 1, tmp_path / "empty", multiscale=False, overwrite=True)
     assert_array_equal(zarr.open_array(tmp_path / "empty"), cube + 1)
+
+
+def test_large_chunks_are_read_one_at_a_time(monkeypatch):
+    monkeypatch.setattr(stored_array, "CHUNK_BYTES", 0)
+    values, touched = np.arange(5 * 23 * 17).reshape(5, 23, 17), []
+
+    class Chunked:
+        shape, dtype = values.shape, values.dtype
+
+        def __getitem__(self, window):
+            touched.append(
+                [(p.stop - 1) // n - p.start // n for p, n in zip(window, block, strict=True)]
+            )
+            return values[window]
+
+    stored = stored_array.Wrapped(Chunked(), block := (5, 8, 4))
+    for key in (np.s_[:], np.s_[1, 7:17, 3:9], np.s_[::2, 20:2:-3, ::9], np.s_[:, 8:16, 16]):
+        np.testing.assert_array_equal(stored[key], values[key])
+    assert not np.any(touched)

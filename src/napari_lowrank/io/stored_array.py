@@ -7,7 +7,7 @@ import math
 import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import product
+from itertools import pairwise, product
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -69,7 +69,22 @@ class Wrapped(StoredArray):
 
     def read(self, window: Window) -> Array:
         """Return the values in a window."""
-        return np.asarray(self._array[window])
+        if math.prod(self.block) * self.dtype.itemsize < CHUNK_BYTES // 4:
+            return np.asarray(self._array[window])
+        # zarr decodes all the chunks at once, and a tile's thin margin touches eight more.
+        values = np.empty(window_shape(window), self.dtype)
+        for runs in product(*map(_by_block, window, self.block)):
+            places, parts = zip(*runs, strict=True)
+            values[places] = self._array[parts]
+        return values
+
+
+def _by_block(part: slice, side: int) -> Iterator[tuple[slice, slice]]:
+    """Split a slice where blocks end. Yield each run's place in the slice, and in the array."""
+    indices = range(part.start, part.stop, part.step)
+    starts = np.flatnonzero(np.diff(np.floor_divide(indices, side), prepend=-1)).tolist()
+    for first, end in pairwise([*starts, len(indices)]):
+        yield slice(first, end), slice(indices[first], indices[end - 1] + 1, part.step)
 
 
 class Transposed(StoredArray):
