@@ -438,3 +438,10 @@ def test_any_small_sample_gives_a_usable_model_or_names_the_cause(seed):
         assert np.isfinite(model._variance(model._to_working(level))).all()
         return
     assert any(cause in message for cause in ("at least 16", "are negative", "are positive"))
+
+
+@pytest.mark.filterwarnings("ignore::napari_lowrank.DenoiseWarning")
+def test_hot_pixels_in_most_blocks_do_not_raise_the_level():
+    rng, scene = np.random.default_rng(1), data.camera()[:256, :256] / 255
+    image = rng.normal(scene, 0.03) + 5 * (rng.random(scene.shape) < 0.02)
+    assert fit(image[None]).sigma == pytest.approx(0.03, rel=0.1)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from napari_lowrank._options import Options
+from napari_lowrank._threads import thread_count
 from napari_lowrank._typing import Array, Mask, Window
 from napari_lowrank._warnings import Advice
 from napari_lowrank.bands.block import Block
@@ -334,4 +335,10 @@ def in_chunks(array: Any, chunks: Any) -> Any:
 
 def computed(window: Any) -> Array:
     """Return a slice of any kind of array in memory."""
-    return np.asanyarray(window.compute() if hasattr(window, "compute") else window)
+    if not hasattr(window, "compute"):
+        return np.asanyarray(window)
+    from dask.base import get_scheduler
+
+    # One of our own threads starts no more, each of which would hold on to the memory it frees.
+    alone = thread_count() == 1 and get_scheduler() is None
+    return np.asanyarray(window.compute(scheduler="synchronous" if alone else None))
