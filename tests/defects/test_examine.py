@@ -9,6 +9,8 @@ from scipy import ndimage
 from napari_lowrank import Gamma, Gaussian, Poisson
 from napari_lowrank.defects.first_look import suspect
 from napari_lowrank.defects.layers import Units
+from napari_lowrank.defects.lines import UNKNOWN, fitted
+from napari_lowrank.defects.stripes import Stripes, visible
 
 GAUSSIAN = MODELS["gaussian"]
 NO_SPECKLE = pytest.mark.parametrize("model", [GAUSSIAN, MODELS["poisson"]], ids=str)
@@ -300,3 +302,18 @@ def test_many_straight_lines_whose_material_changes_along_them_are_no_stripes(se
     finding = examined(sound, quiet)
     assert not finding.alarms
     assert rms(finding.values - sound) < 0.1 * quiet.sigma
+
+
+def test_many_faint_stripes_do_not_vouch_for_a_strong_one_that_the_layer_lacks(rng):
+    level = rng.normal(0, 0.1, (1, 64, 64))
+    faint = rng.normal(0, 1, (1, 1, 64))
+    assert visible(Stripes(faint, 0 * faint), level + faint, level).any()
+    claimed = faint + 15 * (np.arange(64) == 30)
+    assert not visible(Stripes(claimed, 0 * faint), level + faint, level).any()
+
+
+def test_a_line_with_a_few_values_is_not_judged(rng):
+    residual = rng.standard_normal((1, 64, 2), np.float32)
+    residual[0, 4:, 1] = np.nan
+    fit = fitted(residual, np.zeros(1), np.ones_like(residual), np.ones((1, 1, 1)))
+    assert (fit.mean_variance[0] < UNKNOWN).tolist() == [True, False]

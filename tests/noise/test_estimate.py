@@ -440,8 +440,8 @@ def test_any_small_sample_gives_a_usable_model_or_names_the_cause(seed):
     assert any(cause in message for cause in ("at least 16", "are negative", "are positive"))
 
 
-@pytest.mark.filterwarnings("ignore::napari_lowrank.DenoiseWarning")
 def test_hot_pixels_in_most_blocks_do_not_raise_the_level():
     rng, scene = np.random.default_rng(1), data.camera()[:256, :256] / 255
     image = rng.normal(scene, 0.03) + 5 * (rng.random(scene.shape) < 0.02)
-    assert fit(image[None]).sigma == pytest.approx(0.03, rel=0.1)
+    with warnings.catch_warnings(action="ignore", category=DenoiseWarning):
+        assert fit(image).sigma == pytest.approx(0.03, rel=0.1)

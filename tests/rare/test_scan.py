@@ -21,7 +21,7 @@ def draw(shape, seed=0):
 def test_every_sum_is_that_of_its_box(overlap):
     values = draw((7, 3, 11, 6))
     for wide in Sums(values, values**2).growing((2, 3)):
-        for sums in wide.along_bands_and_z(overlap):
+        for sums in wide.along_bands_and_z(overlap=overlap):
             places = np.arange(sums.score.size)[::3]
             boxes = sums.rows(places, np.zeros(len(places)))[:, :8].astype(int)
             cuts = [values[*map(slice, box[:4], box[4:])] for box in boxes]

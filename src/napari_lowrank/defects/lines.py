@@ -86,7 +86,10 @@ class Fit:
 
 
 def fitted(residual: Array, expected: Array, level: Array, variance: Array) -> Fit:
-    """Regress each column's `residual` plus `expected` on the level, without what strays."""
+    """Regress each column's `residual` plus `expected` on the level.
+
+    `expected` holds the stripes that were taken out of the residual already.
+    """
 
     def some_layers(some: slice) -> Iterable[Array]:
         cut = (a if len(a) == 1 else a[some] for a in (residual, expected, level, variance))
@@ -97,7 +100,9 @@ def fitted(residual: Array, expected: Array, level: Array, variance: Array) -> F
 
 
 def _fitted(residual: Array, expected: Array, level: Array, variance: Array) -> Fit:
+    """Fit some layers by weighted least squares, without the values far from their line's median."""
     known = np.isfinite(residual)
+    # A few values say nothing of their line, as in a band that is mostly constant.
     known &= known.sum(axis=1, keepdims=True) >= SHORTEST_LINE // 2
     stray, level = np.where(known, residual, 0), np.where(known, level, 0)
     residual = stray + expected

@@ -24,7 +24,9 @@ from napari_lowrank.defects.lines import (
 )
 
 _BASELINE, _WIDEST_BASELINE = 9, 41  # lines, whose median is taken for the scene
-_REFITS = (0.3, 0.1, 0.02, 0)  # a stripe seldom leaks a third of itself into another layer
+# In each refit, the least share of its line's strongest stripe that another one needs. A stripe
+# seldom leaks a third of itself into another layer.
+_REFITS = (0.3, 0.1, 0.02, 0)
 # Squared sigmas: gains count from 3 sigma, and a layer's own share of them from 5.
 _POOLED_DOUBT, _OWN_DOUBT = 9, 25
 # Lines, and the share of the steps that may not repeat. Chance leaves 0.8 of them, or more.
@@ -128,8 +130,8 @@ def visible(found: Stripes, values: Array, level: Array) -> Stripes:
     seen = np.diff(values[some])
     due = np.diff(found.offset[some] + found.gain[some] * level[some]) * ~np.isnan(seen)
     seen, kept = np.nan_to_num(seen, copy=False), np.zeros((len(values), 1, 1), np.float32)
-    # By their signs, so that a few bright objects do not decide. And by their sizes, so that the
-    # edges under many faint stripes do not.
+    # The steps between columns must agree with the stripes' twice. Counted by their signs, a few
+    # bright objects cannot decide. Weighted by their sizes, many faint stripes cannot.
     kept[some, 0, 0] = np.all(
         [np.einsum("lyx,lyx->l", seen - (1 - SHOWN) * due, w) > 0 for w in (np.sign(due), due)], 0
     )

@@ -13,7 +13,7 @@ from napari_lowrank._typing import Array, Window
 _MOST_BOXES = 4096
 # Under skewed noise, every box around a spike is about as significant as the spike itself. So above
 # this many sigmas, a box of twice the volume counts for a little less.
-_OVERWHELMING, _A_DOUBLING = 20.0, 0.96
+_OVERWHELMING, _DISCOUNT = 20.0, 0.96
 
 Extent = tuple[int, int]  # a box's side along an axis, and the step between boxes
 
@@ -66,7 +66,7 @@ class Sums:
                 extents[axis] = (2 * extents[axis][0], step * extents[axis][1])
         return Sums(score, information, tuple(extents), self.top)
 
-    def growing(self, axes: tuple[int, ...], overlap: bool = True) -> Iterator["Sums"]:
+    def growing(self, axes: tuple[int, ...], *, overlap: bool = True) -> Iterator["Sums"]:
         """Yield these sums, and those over ever longer boxes along some axes."""
         yield (sums := self)
         while max(sums.score.shape[axis] for axis in axes) > 1:
@@ -74,10 +74,12 @@ class Sums:
             yield sums.doubled(axes, 1) if overlap else longer
             sums = longer
 
-    def along_bands_and_z(self, overlap: bool = True) -> Iterator["Sums"]:
+    def along_bands_and_z(self, *, overlap: bool = True) -> Iterator["Sums"]:
         """Yield the sums over every length along the two."""
         return (
-            longer for deep in self.growing((1,), overlap) for longer in deep.growing((0,), overlap)
+            longer
+            for deep in self.growing((1,), overlap=overlap)
+            for longer in deep.growing((0,), overlap=overlap)
         )
 
     def at(self, places: Array) -> tuple[Array, Array]:
@@ -90,7 +92,7 @@ class Sums:
         return self.at(spread_indices(self.score.size, _MOST_BOXES))
 
     def rows(self, places: Array, sigmas: Array, *, textured: bool = False) -> Array:
-        """Describe the boxes at flat indices for `apart`; of very many, the strongest."""
+        """Describe the boxes at flat indices for `without_overlaps`; of very many, the strongest."""
         kept = np.argsort(-np.abs(sigmas), kind="stable")[:_MOST_BOXES]
         sides, steps = np.transpose(self.extents)
         starts = np.transpose(np.unravel_index(places[kept], self.score.shape)) * steps
@@ -98,21 +100,24 @@ class Sums:
         return np.column_stack([starts, starts + sides, sigmas[kept], np.full(len(kept), textured)])
 
 
-def apart(
-    rows: list[Array], shape: tuple[int, ...], counts: Callable[[Peak], bool] = lambda _: True
+def without_overlaps(
+    rows: list[Array], shape: tuple[int, ...], accept: Callable[[Peak], bool] = lambda _: True
 ) -> list[Peak]:
-    """Return the boxes that count and overlap no stronger one, strongest first, textured last."""
+    """Return the boxes that are accepted and overlap no stronger one.
+
+    `rows` come from `Sums.rows`. The strongest box comes first, and textured ones last.
+    """
     table = np.concatenate([np.zeros((0, 10)), *rows])
     sizes, doublings = np.abs(table[:, 8]), np.log2(table[:, 4:8] - table[:, :4]).sum(axis=1)
-    ranks = np.maximum(sizes * _A_DOUBLING**doublings, np.minimum(sizes, _OVERWHELMING))
-    table = table[np.lexsort((-sizes * _A_DOUBLING**doublings, -ranks, table[:, 9]))]
+    ranks = np.maximum(sizes * _DISCOUNT**doublings, np.minimum(sizes, _OVERWHELMING))
+    table = table[np.lexsort((-sizes * _DISCOUNT**doublings, -ranks, table[:, 9]))]
     starts, stops = table[:, :4].astype(int), np.minimum(table[:, 4:8], shape).astype(int)
     taken, peaks = np.zeros(shape, bool), []
     for start, stop, (sigmas, textured) in zip(
         starts.tolist(), stops.tolist(), table[:, 8:].tolist(), strict=True
     ):
         box = tuple(map(slice, start, stop))
-        if not taken[box].any() and counts(peak := Peak(box, sigmas, bool(textured))):
+        if not taken[box].any() and accept(peak := Peak(box, sigmas, bool(textured))):
             taken[box] = True
             peaks.append(peak)
     return peaks

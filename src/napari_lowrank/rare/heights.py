@@ -15,7 +15,7 @@ from napari_lowrank._threads import ordered_map
 from napari_lowrank._typing import Array, Mask, Window
 from napari_lowrank._windows import widened, within
 from napari_lowrank.noise.correlation import Correlation
-from napari_lowrank.rare.boxes import Peak, Sums, apart
+from napari_lowrank.rare.boxes import Peak, Sums, without_overlaps
 
 # All chosen on benchmarks/detection_limit.py, such that photographs lose under 0.03 dB.
 _WEAKEST, _STRONGEST = 3.5, 25.0  # sigmas in the estimate: a stronger feature is hardly dimmed
@@ -23,16 +23,21 @@ _WIDEST = 16  # pixels: and neither is a wider one
 _UNEVEN = 0.3  # of its contrast: how far the surroundings may bend, and half how far they may slope
 _MARGINS = (0, 1, 1, 1)  # around its box, in the box's sides
 _BLUR, _FOOT = 0.08, 0.1  # a blur as a share of the box's side, and the lowest share of the height
-_ALONE = 0.8  # the least share that it has of the detail within those margins
-_SEEN, _DIMMED = 11.5, 0.1  # its least sigmas in the data, and the least share that it lacks
-_GLIMPSED = _SEEN - 0.5  # the same for all of a window's detail, which holds the feature and more
-_ECHO = 4.0  # how many times more noise a feature keeps than the finest detail around it
-_MOMENT = 15  # slices, over which the background of a brief feature is averaged
+_LEAST_SHARE = 0.8  # the least share that it has of the detail within those margins
+_LEAST_SIGMAS, _DIMMED = (
+    11.5,
+    0.1,
+)  # its least sigmas in the data, and the least share that it lacks
+_LEAST_IN_WINDOW = (
+    _LEAST_SIGMAS - 0.5
+)  # the same for all of a window's detail, which holds the feature and more
+_KEPT_NOISE = 4.0  # how many times more noise a feature keeps than the finest detail around it
+_STEADY_SLICES = 15  # slices, over which the background of a brief feature is averaged
 _MOST_TRIES = 2  # boxes of other sizes, at a place where no lone feature was found
-_HINT = 0.7  # sigmas: what its box must lack for a fit to be worth its time
+_LEAST_LACK = 0.7  # sigmas: what its box must lack for a fit to be worth its time
 _RESHAPED = 3.0  # the energy, in variances, that another shape must gain; noise gives it 2
 _MOST_GIVEN = 0.25  # sigmas, from a value beside a feature
-_NOTHING = np.zeros((1, 1, 1, 1))
+_NOTHING = np.zeros((1, 1, 1, 1))  # what a lone feature lacks if it is whole
 _FACES = ndimage.generate_binary_structure(3, 1)
 _DIRECTIONS = np.array([(0, 1), (1, 0), (1, 1), (1, -1)])
 
@@ -68,7 +73,7 @@ def _lone(score: Array, residual: Array, variance: Array, reach: int) -> tuple[A
     )
     size, deviation = np.sqrt(square), np.sqrt(variance)
     likely = (power > _WEAKEST**2 * (1 - _UNEVEN) * variance) & (size > _WEAKEST * deviation)
-    likely &= (size < _STRONGEST * deviation) & (lost > _HINT * size * deviation)
+    likely &= (size < _STRONGEST * deviation) & (lost > _LEAST_LACK * size * deviation)
     z, y, x = at = np.unravel_index(places := np.flatnonzero(likely), likely.shape)
     down, right = reach * _DIRECTIONS.T[:, :, None]
     ahead, behind = (rim[:, z, y + reach + s * down, x + reach + s * right] for s in (1, -1))
@@ -111,7 +116,9 @@ def _lack(
     if len(estimate) == 1 and detail[box].sum() < 0:
         colour, detail = -colour, -detail
     energy = np.vdot(detail, detail)
-    if not np.vdot(detail, np.maximum(detail, 0)) > _ALONE * energy:  # No shape can hold more.
+    if (
+        not np.vdot(detail, np.maximum(detail, 0)) > _LEAST_SHARE * energy
+    ):  # No shape can hold more.
         return None
     # Use the geometric mean of the noise's variance on the feature and around it.
     own = variances[box]
@@ -119,7 +126,7 @@ def _lack(
     variance *= correlation.inflation(*detail.shape[1:]) if any(correlation) else 1
     residual = np.einsum("c,czyx->zyx", colour, observed - estimate).ravel()
     # Most boxes of a texture end here, since all their detail is weaker than a feature must be.
-    if np.sqrt(energy) + np.vdot(detail, residual) / np.sqrt(energy) < _GLIMPSED * np.sqrt(
+    if np.sqrt(energy) + np.vdot(detail, residual) / np.sqrt(energy) < _LEAST_IN_WINDOW * np.sqrt(
         variance
     ):
         return _NOTHING
@@ -132,17 +139,17 @@ def _lack(
     shape = np.ravel(smooth / top * (labels == labels[box].flat[np.argmax(smooth[box])]))
     size = np.linalg.norm(shape)
     kept, lost = np.vdot(shape, detail) / size, shape @ residual / size
-    if kept**2 < _ALONE * energy:
+    if kept**2 < _LEAST_SHARE * energy:
         return None
-    if lost < _DIMMED * kept or (kept + lost) ** 2 < _SEEN**2 * variance:
+    if lost < _DIMMED * kept or (kept + lost) ** 2 < _LEAST_SIGMAS**2 * variance:
         return _NOTHING
     # The shape holds a little of each value's own noise, which the residual then seems to confirm.
     # The finest detail around the feature shows how much.
     grain = np.ravel(detail - ndimage.uniform_filter(detail, 3))
     around = shape < _FOOT
-    echo = _ECHO * max(residual[around] @ grain[around], 0) / kept
-    echo *= variances.ravel()[~around].sum() / (variances.ravel()[around].sum() + 1e-20)
-    if lost - echo < _DIMMED * kept:
+    own_noise = _KEPT_NOISE * max(residual[around] @ grain[around], 0) / kept
+    own_noise *= variances.ravel()[~around].sum() / (variances.ravel()[around].sum() + 1e-20)
+    if lost - own_noise < _DIMMED * kept:
         return _NOTHING
     terms = np.stack([shape, shape**2, shape > 0.5], 1)  # as it is, narrower, and sharp-edged
     change = terms @ np.linalg.lstsq(terms, residual, rcond=None)[0]
@@ -157,6 +164,7 @@ def _lack(
 
 
 def _refit(observed: Array, estimate: Array, variance: Array, correlation: Correlation) -> None:
+    """Find the lone boxes of every size, and refit them, the strongest first."""
     rows: list[Array] = []
     pair = Sums(estimate, variance), Sums(observed - estimate, np.ones(()))
     for wide, residual in zip(*(sums.growing((2, 3)) for sums in pair), strict=True):
@@ -179,7 +187,7 @@ def _refit(observed: Array, estimate: Array, variance: Array, correlation: Corre
             done[window] |= lack.any(axis=0)
         return lack is not None
 
-    apart(rows, variance.shape, refitted)
+    without_overlaps(rows, variance.shape, refitted)
 
 
 def refit_heights(
@@ -190,8 +198,10 @@ def refit_heights(
     `variance` is the noise's, (1, z, y, x). Where `observed` is not valid it must equal `estimate`.
     """
     _refit(observed, estimate, variance, correlation)
-    if estimate.shape[1] >= _MOMENT // 2:  # A brief feature may be alone only in what changes.
-        steady = ndimage.uniform_filter1d(estimate, _MOMENT, axis=1)
+    if (
+        estimate.shape[1] >= _STEADY_SLICES // 2
+    ):  # A brief feature may be alone only in what changes.
+        steady = ndimage.uniform_filter1d(estimate, _STEADY_SLICES, axis=1)
         changing = estimate - steady
         before = changing.copy()
         _refit(observed - steady, changing, variance, correlation)

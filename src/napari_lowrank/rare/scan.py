@@ -16,7 +16,7 @@ from napari_lowrank._threads import ordered_map
 from napari_lowrank._typing import Array, Mask, Window
 from napari_lowrank.noise.correlation import Correlation
 from napari_lowrank.noise.models import NoiseModel
-from napari_lowrank.rare.boxes import Extent, Peak, Sums, apart
+from napari_lowrank.rare.boxes import Extent, Peak, Sums, without_overlaps
 
 # Noise passes 6 sigma once in 5e8 values. Larger boxes are fewer, so each doubling of the volume
 # lowers the bar, down to 5 sigma. Putting back what passes by chance then costs under 0.01 dB.
@@ -191,7 +191,7 @@ def scan(
             for area in squares.doubled((2, 3)).growing((2, 3)):
                 search.energies(area, _TEXTURE_RATIO, textured=True)
 
-    def counts(peak: Peak) -> bool:
+    def matters(peak: Peak) -> bool:
         if abs(peak.sigmas) < _FAINTEST * observed[peak.box].size ** 0.5:
             return False
         known = True if valid is None else valid[peak.box]
@@ -199,4 +199,4 @@ def scan(
             observed[peak.box], estimate[peak.box], known, np.sign(peak.sigmas)
         )
 
-    return apart(search.rows, observed.shape, counts)
+    return without_overlaps(search.rows, observed.shape, matters)
