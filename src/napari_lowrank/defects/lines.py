@@ -100,7 +100,7 @@ def fitted(residual: Array, expected: Array, level: Array, variance: Array) -> F
 
 
 def _fitted(residual: Array, expected: Array, level: Array, variance: Array) -> Fit:
-    """Fit some layers by weighted least squares, without the values far from their line's median."""
+    """Fit some layers by weighted least squares, without the values that stray far."""
     known = np.isfinite(residual)
     # A few values say nothing of their line, as in a band that is mostly constant.
     known &= known.sum(axis=1, keepdims=True) >= SHORTEST_LINE // 2

@@ -92,7 +92,7 @@ class Sums:
         return self.at(spread_indices(self.score.size, _MOST_BOXES))
 
     def rows(self, places: Array, sigmas: Array, *, textured: bool = False) -> Array:
-        """Describe the boxes at flat indices for `without_overlaps`; of very many, the strongest."""
+        """Tabulate the strongest boxes at some flat indices, for `without_overlaps`."""
         kept = np.argsort(-np.abs(sigmas), kind="stable")[:_MOST_BOXES]
         sides, steps = np.transpose(self.extents)
         starts = np.transpose(np.unravel_index(places[kept], self.score.shape)) * steps
