@@ -6,11 +6,12 @@ import warnings
 import dask.array as da
 import numpy as np
 import pytest
-from defects.damage import MODELS, materials
+from defects.damage import MODELS, examined, materials
 from image.scenes import noisy, rms
 
 import napari_lowrank as lr
 from napari_lowrank.image import repairs
+from napari_lowrank.io import samples
 
 GAUSSIAN = MODELS["gaussian"]
 
@@ -160,3 +161,9 @@ def test_the_first_look_at_a_large_scene_crosses_every_line(monkeypatch, where):
     cube[where] += 0.5
     with pytest.warns(lr.DenoiseWarning, match="stripes in 1 of 16 bands"):
         lr.denoise(cube, GAUSSIAN, unfolding="bands")
+
+
+@pytest.mark.parametrize("first", [0, 1])
+def test_the_bright_rims_in_a_real_stack_of_sparse_counts_are_no_stripes(first):
+    counts = np.asarray(samples.hazelnut()[0][0])[first::2]
+    assert not examined(counts.astype(np.float32), lr.Poisson(1)).alarms

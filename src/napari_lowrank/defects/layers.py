@@ -11,7 +11,7 @@ from napari_lowrank.noise.models import Gamma, NoiseModel
 
 STAGE = "Looking for defects"
 QUARTILE = 0.6745  # half of the standard normal's values are smaller in size
-_ENOUGH_VALUES = 1024  # of a layer: they give its scatter to 4%
+_ENOUGH_VALUES = 2048  # of a layer: they give its scatter to 3%
 _FEW_PHOTONS = 3.0  # below this the median of a residual says nothing of its scatter
 _LEAST_SCALE = 0.1  # of the model's deviation, which defects may have raised that far
 

@@ -49,14 +49,16 @@ def _leading(sample: Array, count: int) -> tuple[Array, Array]:
     return powers, vectors @ rotation
 
 
-def _basis(values: Array, residual: Array, noise: Array, most: int) -> tuple[Array, Array, Array]:
+def _basis(
+    values: Array, residual: Array, variance: Array, most: int
+) -> tuple[Array, Array, Array]:
     """Return the centre of gapless (layer, pixel) values, each layer's scale, and their basis.
 
-    The basis has at most `most` columns, the strongest first. `noise` is each layer's variance.
-    Pixels count for less where the last fit left an unusually large `residual`.
+    The basis has at most `most` columns, the strongest first. Pixels count for less where the
+    last fit left a `residual` that is unusually large for the noise's `variance` there.
     """
-    squares = np.square(residual)
-    misfit = (1 / noise) @ squares
+    squares, noise = np.square(residual), variance.mean(axis=1)
+    misfit = (squares / variance).sum(axis=0)
     weights = np.minimum(2 * np.median(misfit) / (misfit + 1e-20) + 1e-12, 1).astype(np.float32)
     # What the other layers do not predict counts as a layer's noise, or it would be a component.
     scale = np.sqrt(np.maximum(noise, squares @ weights / len(weights)), dtype=np.float32)
@@ -89,7 +91,7 @@ class Prediction:
         self.lines: dict[int, stripes.Stripes] = {}
         self.level = np.broadcast_to(layer_medians(values), values.shape)
         self.variance = np.maximum(self.level[:, :1, :1], 1) * units.counts + units.dark
-        self._residual = values - self.level
+        self._residual, self._noise = values - self.level, self.variance
         self.rank, outliers = 0, np.zeros(values.shape, bool)
         for i, (most, share) in enumerate(_ROUNDS):
             report(i / len(_ROUNDS), STAGE)
@@ -121,7 +123,7 @@ class Prediction:
         noisy, or holds a material that the basis has yet to learn. If its values were left out as
         outliers it would never be learnt, and its edges would pass for stripes.
         """
-        self.variance = self._units.variance(self.level, self._residual)
+        self.variance = self._noise = self._units.variance(self.level, self._residual)
         self._standardize()
         scale = np.maximum(np.minimum(np.abs(self._sigmas), SURE).mean(axis=0), 1)
         self.variance = self.variance * np.square(scale)
@@ -133,7 +135,7 @@ class Prediction:
         kept = np.where(left_out, 0, self._residual)
         residual = thinned(kept, _FITTED_PIXELS).copy()
         kept += self.level
-        noise = thinned(self.variance, _FITTED_PIXELS // 8).mean(axis=1)
+        noise = thinned(self._noise, _FITTED_PIXELS)
         centre, scale, vectors = _basis(thinned(kept, _FITTED_PIXELS), residual, noise, most)
         self.rank = vectors.shape[1]
         kept -= centre

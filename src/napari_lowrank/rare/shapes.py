@@ -92,7 +92,7 @@ def _simplest(noisy: Array, box: Window, *, strong: bool) -> Array:
     candidates = [(0.0, np.zeros_like(noisy))]
     if not is_map:  # A profile may be rough throughout. As a map, that would be a box of noise.
         candidates.append((2.0 * noisy.size - np.vdot(noisy, noisy), noisy))
-    if amplitude > _SKIRT or (is_map and strong):
+    if amplitude > _SKIRT or is_map:
         kept = support(np.abs(noisy) > _SKIRT, np.abs(noisy) > _CORE, box)
         # Values that were picked for their size hold more noise than the 1 of any other.
         candidates.append((np.sum(2 + _SKIRT - np.square(noisy[kept])), noisy * kept))
