@@ -133,7 +133,7 @@ class Prediction:
     def _refit(self, left_out: Mask, most: int) -> Array:
         """Fit a basis of rank up to `most`, and return the matrix that predicts each layer."""
         kept = np.where(left_out, 0, self._residual)
-        residual = thinned(kept, _FITTED_PIXELS).copy()
+        residual = thinned(kept, _FITTED_PIXELS).copy()  # A small window gives a view.
         kept += self.level
         noise = thinned(self._noise, _FITTED_PIXELS)
         centre, scale, vectors = _basis(thinned(kept, _FITTED_PIXELS), residual, noise, most)

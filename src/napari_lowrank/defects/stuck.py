@@ -26,9 +26,8 @@ _SORTED_VALUES = 4096  # of a layer: they show impulses in 0.5% of it, and fewer
 # Clipped noise and zero counts lie within this many of their neighbours' typical differences.
 # Of impulses, at least this share lies beyond.
 _APART, _SHARE_APART = 3.5, 0.3
-_LEAST_SCATTER = (
-    0.75  # grey levels: rounding can put a value two from its neighbours, but not three
-)
+# In grey levels: rounding can put a value two from its neighbours, but not three.
+_LEAST_SCATTER = 0.75
 
 
 def _dead_columns(values: Array) -> Mask:

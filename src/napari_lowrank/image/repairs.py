@@ -217,7 +217,7 @@ class _Inspection:
 
     @property
     def only_pervasive_stripes(self) -> bool:
-        """Whether stripes are all that matters, and they are in most lines of many layers.
+        """Whether stripes are all that matters, and they cover much of a stack.
 
         They are then part of the noise, and taking them out only to put them back would keep more.
         """

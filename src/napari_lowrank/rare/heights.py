@@ -24,13 +24,9 @@ _UNEVEN = 0.3  # of its contrast: how far the surroundings may bend, and half ho
 _MARGINS = (0, 1, 1, 1)  # around its box, in the box's sides
 _BLUR, _FOOT = 0.08, 0.1  # a blur as a share of the box's side, and the lowest share of the height
 _LEAST_SHARE = 0.8  # the least share that it has of the detail within those margins
-_LEAST_SIGMAS, _DIMMED = (
-    11.5,
-    0.1,
-)  # its least sigmas in the data, and the least share that it lacks
-_LEAST_IN_WINDOW = (
-    _LEAST_SIGMAS - 0.5
-)  # the same for all of a window's detail, which holds the feature and more
+_LEAST_SIGMAS = 11.5  # that it has in the data
+_LEAST_IN_WINDOW = _LEAST_SIGMAS - 0.5  # the same for its window's detail, which holds it and more
+_DIMMED = 0.1  # the least share of its height that it lacks
 _KEPT_NOISE = 4.0  # how many times more noise a feature keeps than the finest detail around it
 _STEADY_SLICES = 15  # slices, over which the background of a brief feature is averaged
 _MOST_TRIES = 2  # boxes of other sizes, at a place where no lone feature was found
@@ -116,9 +112,8 @@ def _lack(
     if len(estimate) == 1 and detail[box].sum() < 0:
         colour, detail = -colour, -detail
     energy = np.vdot(detail, detail)
-    if (
-        not np.vdot(detail, np.maximum(detail, 0)) > _LEAST_SHARE * energy
-    ):  # No shape can hold more.
+    # No shape can hold more than the detail of its own sign.
+    if not np.vdot(detail, np.maximum(detail, 0)) > _LEAST_SHARE * energy:
         return None
     # Use the geometric mean of the noise's variance on the feature and around it.
     own = variances[box]
@@ -198,9 +193,8 @@ def refit_heights(
     `variance` is the noise's, (1, z, y, x). Where `observed` is not valid it must equal `estimate`.
     """
     _refit(observed, estimate, variance, correlation)
-    if (
-        estimate.shape[1] >= _STEADY_SLICES // 2
-    ):  # A brief feature may be alone only in what changes.
+    # A brief feature may be alone only in what changes.
+    if estimate.shape[1] >= _STEADY_SLICES // 2:
         steady = ndimage.uniform_filter1d(estimate, _STEADY_SLICES, axis=1)
         changing = estimate - steady
         before = changing.copy()

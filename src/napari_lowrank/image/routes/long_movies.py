@@ -83,11 +83,8 @@ def with_blocks(survey: Survey, now: Measured, denoiser: Denoiser) -> Denoiser:
     banded = axis == axes.band
     own_noise = noise._per_band or bool(noise._correlation.bands)
     blocks = survey.moved(now, axes.by_blocks(axis, as_bands=banded and own_noise)).denoiser
-    rival, noises, total = (
-        denoiser.unfolding if banded else "patches",
-        blocks.noises[:FEW_CHANNELS],
-        0.0,
-    )
+    rival = denoiser.unfolding if banded else "patches"
+    noises, total = blocks.noises[:FEW_CHANNELS], 0.0
     for i, noise in enumerate(noises):
         with nth_portion(i, len(noises)), portion(0, 1, "Choosing a route"):
             crop = _busiest_crop(blocks.scene, blocks.channel_sample(i), noise)
