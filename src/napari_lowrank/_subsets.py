@@ -1,6 +1,7 @@
 """Repeatable subsets of data, and cutting work into pieces that fit the processor's cache."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import TypeVar
 
 import numpy as np
@@ -13,15 +14,16 @@ _GOLDEN = (5**0.5 - 1) / 2
 _CACHED_VALUES = 2**19  # of float32: 2 MB, about a core's cache
 
 
+@lru_cache(32)
 def spread_indices(count: int, most: int) -> Array:
     """Return at most `most` rising indices below `count`, the same on every call.
 
     One is drawn from each of `most` equal stretches: a fixed stride could alias with the scene.
     """
-    if count <= most:
-        return np.arange(count)
-    edges = np.arange(most + 1) * count // most
-    return np.random.default_rng(0).integers(edges[:-1], edges[1:])
+    edges = np.arange(min(most, count) + 1) * count // max(min(most, count), 1)
+    indices = np.random.default_rng(0).integers(edges[:-1], edges[1:])
+    indices.flags.writeable = False  # Callers share it.
+    return indices
 
 
 def thinned(values: Array, most: int) -> Array:

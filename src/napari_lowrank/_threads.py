@@ -90,8 +90,15 @@ def _process_wide_limit() -> Iterator[None]:
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
     """Run BLAS on one thread, whether its limit is the process's or, as in MKL, each thread's."""
-    with _process_wide_limit(), _controller().limit(**_ONE_THREAD):
+    if getattr(_local, "limited", False):
         yield
+        return
+    with _process_wide_limit(), _controller().limit(**_ONE_THREAD):
+        _local.limited = True
+        try:
+            yield
+        finally:
+            _local.limited = False
 
 
 @contextmanager

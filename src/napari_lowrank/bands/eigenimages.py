@@ -205,6 +205,8 @@ def _denoise(images: Array, basis: Basis, options: Options, frame: Frame) -> Arr
         )
     result, parts, leading = images.copy(), cube_parts(data.shape[3], options), None
     for i, (part, own) in enumerate(parts):
+        if i == 1 and len(parts) > 2:  # From here on, all are matched on the same images.
+            frame = replace(frame, matched={})
         recipe = cube_recipe(len(part), alike, basis.noise, own)
         with nth_portion(i, len(parts)):
             estimate = denoise(data[..., part], leading, deviations, recipe, frame)

@@ -159,15 +159,15 @@ class _Examination:
                 if hits.mean() < spikes.CROWDED / 2:
                     break
 
-    def find_across_layers(self) -> None:
+    def find_across_layers(self, *, thorough: bool) -> None:
         """Judge each value by what the other layers predict."""
         values, units = self.values, self.units
-        fit = Prediction(values, units, self.unsettled)
+        fit = Prediction(values, units, self.unsettled, thorough=thorough)
         level, variance = fit.level, fit.variance
         for turn, found in fit.lines.items():
             own = turned(values, turn)
             self.take_lines(turn, found := stripes.visible(found, own, turned(level, turn)))
-            if np.mean(found.offset != 0) > 0.5:
+            if thorough and np.mean(found.offset != 0) > 0.5:
                 self.take_lines(turn, fit.hidden_stripes(values, turn))
         self.variance, residual = variance, values - level
         for turn in self.turns:
@@ -213,10 +213,13 @@ class _Examination:
         return bool(shown[shown > _SHOWING**2].sum() > min(_OBVIOUS**2, 2 * len(taken)))
 
 
-def examine(values: Array, units: Units, lines: Sequence[Stripes] | None = None) -> Finding:
+def examine(
+    values: Array, units: Units, lines: Sequence[Stripes] | None = None, *, thorough: bool = True
+) -> Finding:
     """Find the defects of (layer, y, x) values in the input's units, NaN where not valid.
 
     `lines` gives the stripes of whole columns and rows, if a larger window has settled them.
+    A search that is not `thorough` is quicker, but measures stripes less exactly.
     """
     work = _Examination(values, units, lines)
     if np.isnan(work.values).all():
@@ -225,7 +228,10 @@ def examine(values: Array, units: Units, lines: Sequence[Stripes] | None = None)
     if len(values) >= _FEWEST_FRAMES:
         work.find_banding()
         work.find_shared()
-    (work.find_across_layers if len(values) >= MANY_LAYERS else work.find_within_layers)()
+    if len(values) >= MANY_LAYERS:
+        work.find_across_layers(thorough=thorough)
+    else:
+        work.find_within_layers()
     taken = work.taken.sum(axis=0)
     striped, mended = (taken != 0) & (work.kinds == 0), values.copy()
     if striped.any():

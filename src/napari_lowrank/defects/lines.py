@@ -103,23 +103,25 @@ def _fitted(residual: Array, expected: Array, level: Array, variance: Array) -> 
     """Fit some layers by weighted least squares, without the values that stray far."""
     known = np.isfinite(residual)
     # A few values say nothing of their line, as in a band that is mostly constant.
-    known &= known.sum(axis=1, keepdims=True) >= SHORTEST_LINE // 2
-    stray, level = np.where(known, residual, 0), np.where(known, level, 0)
-    residual = stray + expected
+    known &= known.sum(axis=1, keepdims=True, dtype=np.int32) >= SHORTEST_LINE // 2
+    if not known.all():
+        residual, level = np.where(known, residual, 0), np.where(known, level, 0)
     with np.errstate(invalid="ignore"):
-        means = segments(stray) / (counts := segments(known))
-    stray -= quantile(means.swapaxes(1, 2)).swapaxes(1, 2)
-    sizes = np.abs(stray, out=stray) * known / np.sqrt(variance)
+        means = segments(residual) / (counts := segments(known))
+    sizes = np.abs(residual - quantile(means.swapaxes(1, 2)).swapaxes(1, 2))
+    sizes *= known
+    sizes /= np.sqrt(variance)
     with np.errstate(invalid="ignore"):  # A line may be noisier than its layer.
         own = quantile((segments(sizes) / counts).swapaxes(1, 2)).swapaxes(1, 2)
     scatter = (own * np.sqrt(variance.mean(axis=1, keepdims=True)))[:, 0]
     own = np.maximum(own, 1)  # Noise alone has a mean size of 0.8.
-    inliers, variance = known & (sizes < _INLIER * own), variance * np.square(own)
-    weight, unbroken = inliers / variance, (2 * segments(inliers) < counts).sum(axis=1) < 2
+    inliers = (known & (sizes < _INLIER * own)).astype(np.float32)
+    unbroken = (2 * segments(inliers) < counts).sum(axis=1) < 2
+    weight = inliers / (variance * np.square(own))
     weights = segments(weight) + 1e-12
     total = weights.sum(axis=1, keepdims=True)
     centre = np.einsum("lyx,lyx->lx", weight, level)[:, None] / total
-    level -= centre
+    level, residual = level - centre, residual + expected
     lever = weight * level
     sums, levers = segments(weight * residual), segments(lever)
     spread = np.einsum("lyx,lyx->lx", lever, level) + 1e-12

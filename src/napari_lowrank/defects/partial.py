@@ -41,7 +41,8 @@ def partial_stripes(
     `taken` is what was taken out of whole columns, which a part may explain better.
     """
     deviation = np.broadcast_to(np.sqrt(variance), residual.shape)
-    z = np.nan_to_num(residual / deviation, copy=False)
+    z = residual / deviation
+    z[np.isnan(z)] = 0
     sums = segments(z.clip(-LIKELY, LIKELY)) / np.sqrt(z.shape[1] / SEGMENTS)
     spread = np.maximum(quantile(np.abs(sums).reshape(len(z), -1)) / QUARTILE, 1)
     pairs = np.abs(sums[:, 1:] + sums[:, :-1]).max(axis=1) / np.sqrt(2)

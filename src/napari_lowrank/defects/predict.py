@@ -13,9 +13,6 @@ from napari_lowrank.defects.lines import SHORTEST_LINE, STRAYING, SURE
 # is left out of the next round. A high rank at once would fit the defects, and a low share would
 # take a spike's leak into other layers for more spikes.
 _ROUNDS = ((4, 0.4), (16, 0.1), (32, 0.0))
-# While the rank still grows, only the stripes that are so many times over the usual bar are fitted.
-# Fainter ones do the next basis no harm, and fitting every layer takes a third of the time.
-_EARLY_MARGIN = 3
 _OUTLIER = 4.0  # sigmas: noise gets there once in 16,000 values
 _FITTED_PIXELS = 8192  # a component that so many do not show is too weak to hide a defect
 _SPARE_VECTORS, _POWER_STEPS = 8, 3  # resolve every component that is well above the edge
@@ -73,6 +70,8 @@ def _basis(
 class Prediction:
     """Fits (layer, y, x) values in rounds, each without the stripes and outliers of the last.
 
+    Unless the fit is `thorough`, stripes are sought only in the last round.
+
     Attributes
     ----------
     level, variance : ndarray
@@ -84,7 +83,7 @@ class Prediction:
         The `Stripes` of the columns (0) and of the rows (1), for those of the `turns` with any.
     """
 
-    def __init__(self, values: Array, units: Units, turns: list[int]) -> None:
+    def __init__(self, values: Array, units: Units, turns: list[int], *, thorough: bool) -> None:
         self._values, self._units, self._gaps = values, units, np.isnan(values)
         self._added: dict[int, Array] = {}  # what the stripes of each turn add to the values
         self._suspects = np.zeros((2, len(values)), bool)  # the layers whose lines are fitted
@@ -97,14 +96,14 @@ class Prediction:
             report(i / len(_ROUNDS), STAGE)
             before = self.rank
             predictor = self._refit(outliers | self._gaps, min(most, len(values) // 3))
-            settled = self.rank <= before or (i and self.rank < most) or i + 1 == len(_ROUNDS)
-            for turn in turns if i else ():
-                self._find_stripes(turn, predictor, outliers, 1 if settled else _EARLY_MARGIN)
-            sizes = np.abs(self._sigmas)
-            worst = sizes.max(axis=0)
-            outliers = sizes > np.maximum(share * worst, _OUTLIER)
-            if settled and worst.max() < SURE and not self.lines:
+            settled, last = self.rank <= before or (i and self.rank < most), i + 1 == len(_ROUNDS)
+            calm = settled and np.abs(self._sigmas).max() < SURE
+            for turn in turns if last or calm or (thorough and i) else ():
+                self._find_stripes(turn, predictor, outliers)
+            if last or (calm and not self.lines):
                 break
+            sizes = np.abs(self._sigmas)
+            outliers = sizes > np.maximum(share * sizes.max(axis=0), _OUTLIER)
 
     def _subtract(self) -> None:
         """Set the residual: the values less their prediction and their stripes."""
@@ -159,10 +158,10 @@ class Prediction:
         offset = np.tensordot(self._synthesis, found.offset, 1)
         return stripes.Stripes(offset, np.zeros_like(offset))
 
-    def _find_stripes(self, turn: int, predictor: Array, outliers: Mask, margin: float) -> None:
+    def _find_stripes(self, turn: int, predictor: Array, outliers: Mask) -> None:
         """Fit the columns or the rows anew. The prediction was made without the `outliers`."""
         some = self._suspects[turn]
-        some |= stripes.worth_fitting(turned(self._sigmas.clip(-_OUTLIER, _OUTLIER), turn), margin)
+        some |= stripes.worth_fitting(turned(self._sigmas.clip(-_OUTLIER, _OUTLIER), turn))
         if not some.any():
             return
         added = self._added.get(turn, np.zeros((1, 1, 1), np.float32))

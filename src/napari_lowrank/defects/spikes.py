@@ -61,8 +61,11 @@ def isolated(
     """
     found = np.zeros(images.shape, bool)
     sizes = np.abs(sigmas)
-    some_layers = (sizes > _SURE - 1).any(axis=(1, 2), keepdims=True)
-    places = np.flatnonzero((sizes > _LEAST) & some_layers)
+    # Only a layer that has many spikes can have weak ones. In others, those just under the bar
+    # are needed to tell spikes from a tail.
+    strong = np.count_nonzero(sizes > _SURE - 1, axis=(1, 2), keepdims=True)
+    least = np.select([strong >= _MANY, strong > 0], [_LEAST, _LEAST + 1], np.inf)
+    places = np.flatnonzero(sizes > least.astype(sizes.dtype))
     layer, y, x = np.unravel_index(places, sizes.shape)
     around, variance = _around(images, layer, y, x), np.broadcast_to(variance, images.shape)
     near, variance = quantile(around[:, :_RING]), variance[layer, y, x][:, None]
@@ -93,7 +96,8 @@ def isolated(
     if hit.sum() >= _FEWEST:
         alone = np.bincount(layer[hit], minlength=len(images))
         found[layer[hit], y[hit], x[hit]] = True
-        many = (alone >= _MANY) & everywhere(found, ~np.isnan(images))
+        if (many := alone >= _MANY).any():
+            many[many] = everywhere(found[many], ~np.isnan(images[many]))
         crowd = np.bincount(
             layer[sharp & (size_in_crowd > needed) & (companions < 2)], None, len(images)
         )

@@ -81,9 +81,9 @@ def _stripes(fit: Fit, mean: Array, slope: Array, zero: float | None, *, spectra
     return Stripes(*(a[:, None].astype(np.float32) for a in (mean - gain * fit.level, gain)))
 
 
-def worth_fitting(sigmas: Array, margin: float) -> Mask:
-    """Mark the layers that may have stripes, by the sums of their sigmas over a `margin`."""
-    sums = np.einsum("lyx->lx", sigmas) / np.sqrt(sigmas.shape[1]) / margin
+def worth_fitting(sigmas: Array) -> Mask:
+    """Mark the layers that may have stripes, by the sums of their sigmas."""
+    sums = np.einsum("lyx->lx", sigmas) / np.sqrt(sigmas.shape[1])
     sizes = np.abs(sums - quantile(sums))
     spread = np.sqrt(np.mean(np.square(sizes), axis=1))
     some = (sizes.max(axis=1) > SURE - 1.5) | (spread > 1 + 3 / np.sqrt(sigmas.shape[2]))

@@ -16,7 +16,7 @@ from napari_lowrank.image.plans import BandPlan, PatchPlan, by_band
 from napari_lowrank.matrix.spectrum import Spectrum
 
 _COMPONENT_VALUES = 2**26  # read to show one component: a second or so
-_WEIGHED_SIDE = 128  # pixels over which the weights are measured: to about 1%
+_WEIGHED_SIDE = 64  # pixels over which the weights are measured: to about 2%
 
 
 def spectrum_of(

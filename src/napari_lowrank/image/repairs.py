@@ -95,6 +95,7 @@ class _Mender:
 
     noise: NoiseModel
     typical: float
+    repair: bool
     lines: dict[int, list[Stripes]] = field(default_factory=dict)
 
     def units(self, block: Block) -> Units:
@@ -109,7 +110,7 @@ class _Mender:
         scale = self.noise._for_window(*np.s_[y : y + height, x : x + width])._scale
         units = replace(self.units(block), pixel_scale=None if scale is None else np.asarray(scale))
         with single_threaded_blas():
-            return examine(_layers(block), units, known)
+            return examine(_layers(block), units, known, thorough=self.repair)
 
     def __call__(self, block: Block, origin: tuple[int, ...]) -> Array:
         return _unlayered(self.find(block, origin).values, len(block.values))
@@ -134,7 +135,12 @@ class _Inspection:
     """Goes through a scene tile by tile, and keeps the mended values if they fit in memory."""
 
     def __init__(
-        self, scene: Scene, noises: Sequence[NoiseModel], samples: Mapping[int, Sample]
+        self,
+        scene: Scene,
+        noises: Sequence[NoiseModel],
+        samples: Mapping[int, Sample],
+        *,
+        repair: bool,
     ) -> None:
         self.scene, self.whole = scene, not scene.lazy or prod(scene.shape) <= _HELD_VALUES
         self.samples = [
@@ -143,7 +149,9 @@ class _Inspection:
         ]
         typical = [layer_medians(s.values.reshape(1, -1)).item() for s in self.samples]
         channels = {plane: scene.axes.channel_of(plane) for plane in scene.planes}
-        self.menders = {plane: _Mender(noises[c], typical[c]) for plane, c in channels.items()}
+        self.menders = {
+            plane: _Mender(noises[c], typical[c], repair) for plane, c in channels.items()
+        }
         depth = 1 if scene.bands >= MANY_LAYERS else scene.extent[0]
         self.shape = tile_shape(scene.bands if depth > 1 else _COPIES * scene.bands, depth)
         self.tiles = tiles(tuple(slice(0, n) for n in scene.extent), self.shape, _HALO)
@@ -273,7 +281,7 @@ def without_defects(
     scene: Scene, noises: Sequence[NoiseModel], samples: Mapping[int, Sample], *, repair: bool
 ) -> Mended | None:
     """Look for defects, and return the scene without them. None if that changes nothing."""
-    inspection = _Inspection(scene, noises, samples)
+    inspection = _Inspection(scene, noises, samples, repair=repair)
     with portion(0, 0.1):
         if not (repair or inspection.is_suspect()):
             return None

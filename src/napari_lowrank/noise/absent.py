@@ -86,16 +86,19 @@ def bands_without_noise(values: Array) -> Mask:
     # are not zero, their squares, and the size of the second differences.
     totals, seen = np.zeros((4, len(values))), []
     for image in (values, values.swapaxes(2, 3)):
-        lines = image[:, :, :: image.shape[2] // _SAMPLED, :256].astype(float)
+        lines = image[:, :, :: image.shape[2] // _SAMPLED, :256].astype(float, order="C")
         seen.append(lines.reshape(len(lines), -1))
         step = np.diff(lines.reshape(len(lines), -1, lines.shape[3]))
-        curvature = np.abs(np.diff(step))
-        curvature[(step[..., 1:] == 0) != (step[..., :-1] == 0)] = 0  # the edge of a border
-        parts = (np.isfinite(step), np.abs(step) > 0, np.square(step), curvature)
-        totals += [np.nansum(part, axis=(1, 2)) for part in parts]
+        curvature, still = np.abs(np.diff(step)), step == 0
+        curvature *= still[..., 1:] == still[..., :-1]  # not at the edge of a border
+        valid = np.isfinite(step)
+        parts = (valid, valid & ~still, np.fmax(np.square(step), 0), np.fmax(curvature, 0))
+        totals += [part.sum(axis=(1, 2)) for part in parts]
     with np.errstate(all="ignore"):
         changes, square, curvature = totals[1:] / totals[0]
-        variance = np.ma.masked_invalid(np.hstack(seen)).var(axis=1).filled(np.nan)
+        known = np.isfinite(lines := np.hstack(seen))
+        known[~known.any(axis=1)] = True  # An empty band's variance is NaN, without a warning.
+        variance = lines.var(axis=1, where=True if known.all() else known)
         roughness = curvature / np.sqrt(variance)
     if not (noisy := (changes > 0.5) & (roughness > _SMOOTH)).any():
         return smooth

@@ -187,10 +187,12 @@ def has_speckle_signs(measurements: Measurements) -> bool:
     Other noise this strong would reach zero, and if correlated would have a more skewed logarithm.
     """
     values, curve = measurements.values, measurements.flat_curve
-    if values[0] < 0 or curve.level.min() <= 0 or _is_integer_intensity(measurements):
+    if values[0] < 0 or curve.level.min() <= 0:
         return False
     looks, fit = _square_law(curve)
     if looks > 2 * _USUAL_LOOKS or misfit(curve, fit) > _SIGNS_MISFIT:
+        return False
+    if _is_integer_intensity(measurements):
         return False
     if np.count_nonzero(values == 0) + 2 < _FEW_ZEROS * values.size * np.exp(-looks):
         return True

@@ -28,12 +28,14 @@ class Frame:
     """Where an image lies in its scene, which of its pixels count, and how the noise is spread.
 
     `scale` is a (y, x) factor on the noise's deviation, or None if it is the same everywhere.
+    `matched`, if given, keeps the groups for further images that have the same guide.
     """
 
     origin: tuple[int, ...]
     valid: Mask | None
     correlation: Correlation
     scale: Array | None = None
+    matched: dict[tuple[Grouping, int], PatchGroups] | None = None
 
     def scaled(self, variance: Array, shape: tuple[int, ...]) -> Array:
         """Return a variance with the scale in it, for an image of this shape."""
@@ -43,8 +45,12 @@ class Frame:
 
     def groups(self, guide: Array, grouping: Grouping, turn: int = 0) -> PatchGroups:
         """Match on a grid that is fixed to the scene, so that tiles agree where they overlap."""
-        phase = tuple(turn - start for start in self.origin)
-        return PatchGroups(guide, self.valid, grouping.fitted(*guide.shape[:3]), phase)
+        matched = {} if self.matched is None else self.matched
+        if (grouping, turn) not in matched:
+            phase, own = tuple(turn - at for at in self.origin), grouping.fitted(*guide.shape[:3])
+            reused = self.matched is not None
+            matched[grouping, turn] = PatchGroups(guide, self.valid, own, phase, reused=reused)
+        return matched[grouping, turn]
 
 
 def blurred(image: Array, sigma: float) -> Array:

@@ -124,11 +124,20 @@ class PatchGroups:
     grouping : Grouping
     phase : (int, int, int)
         Where the grid starts.
+    reused : bool
+        Whether to keep the matches, because several images are to be filtered.
     """
 
     def __init__(
-        self, guide: Array, valid: Mask | None, grouping: Grouping, phase: tuple[int, ...]
+        self,
+        guide: Array,
+        valid: Mask | None,
+        grouping: Grouping,
+        phase: tuple[int, ...],
+        *,
+        reused: bool = False,
     ) -> None:
+        self._reused, self._batches = reused, dict[int, Batch]()
         self.patch, self.members, self._window = grouping.shape, grouping.members, grouping.window
         sizes, channels = np.array(guide.shape[:3]), guide.shape[3]
         margin, fits = np.array(self._window) // 2, sizes - self.patch + 1
@@ -181,7 +190,9 @@ class PatchGroups:
         """
 
         def run(i: int) -> tuple[Batch, Array, Array]:
-            batch = self.batch(i)
+            batch = self._batches.get(i) or self.batch(i)
+            if self._reused:
+                self._batches[i] = batch
             sums = buffer(*batch.shape, shape[3])
             weights = np.repeat(add_up(batch, sums), self.members)
             hits = np.bincount(batch.corners.ravel(), weights, prod(batch.shape))

@@ -85,13 +85,17 @@ def neighbour_correlations(residual: Array) -> Array:
     The first is that between neighbours. The second is the *scene share*: the correlation of pixels
     two apart, less the fourth power of the first, which is all that blurred noise would give them.
     """
-    found = np.zeros((len(residual), 2, 2))
+    found, residual = np.zeros((len(residual), 2, 2)), residual.transpose(2, 3, 0, 1).copy()
+    known = ~np.isnan(residual)
+    residual[~known] = 0
+    squares, known = np.square(residual), known.astype(float)
     for lag, axis in np.ndindex(2, 2):
-        lines = residual.swapaxes(1, 2 + axis)
-        pair = lines[:, lag + 1 :], lines[:, : -lag - 1]
-        product = (pair[0] * pair[1]).reshape(len(residual), -1)
-        power = (np.square(pair[0]) + np.square(pair[1])).reshape(product.shape)
-        found[:, lag, axis] = 2 * np.nansum(product, 1) / (np.nansum(power, 1) + 1e-300)
+        ahead, behind = ((slice(None),) * axis + (part,) for part in np.s_[lag + 1 :, : -lag - 1])
+        product, *powers = (
+            np.einsum("yxbw,yxbw->b", first[ahead], second[behind])
+            for first, second in ((residual, residual), (squares, known), (known, squares))
+        )
+        found[:, lag, axis] = 2 * product / (sum(powers) + 1e-300)
     found[:, 1] = np.maximum(found[:, 1] - found[:, 0] ** 4, 0)
     return found
 
@@ -149,7 +153,8 @@ def band_curve(noise: BandNoise, low_clip: float | None) -> Curve:
     # Sort by what the other bands predict: a band's own noise would stretch its range of levels.
     # A little jitter breaks the ties where they predict nothing.
     jitter = 0.05 * np.outer(np.sqrt(noise.variance[bands]), np.sin(np.arange(pixels)))
-    order = np.argsort(data - residual / share + jitter, axis=1)[:, pixels % ranges :]
+    predicted = np.fmin(data - residual / share + jitter, np.inf)  # NaN would slow the sort.
+    order = np.argsort(predicted, axis=1)[:, pixels % ranges :]
     shape = (len(bands), ranges, pixels // ranges)
     data, residual = (np.take_along_axis(v, order, axis=1).reshape(shape) for v in (data, residual))
     valid = np.isfinite(residual)
