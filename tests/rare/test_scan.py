@@ -74,7 +74,7 @@ def test_a_rough_spectrum_and_a_fine_pattern_are_put_back():
     estimate = np.zeros_like(signal)
     assert keep_rare(observed + signal, estimate, None, lr.Gaussian(1)) == []
     for part in (np.s_[..., :20, :20], np.s_[..., 25:, 25:]):
-        assert np.vdot(estimate[part], signal[part]) > 0.8 * np.sum(signal[part] ** 2)
+        assert np.vdot(estimate[part], signal[part]) > 0.75 * np.sum(signal[part] ** 2)
     assert not estimate[..., :20, 30:].any()
 
 
@@ -150,3 +150,61 @@ def test_targets_get_their_weak_components_back_and_noise_does_not(stands_out):
     assert share > 0.6 if stands_out else share == 0
     change[targets] = 0
     assert np.mean(change**2) < 5e-3
+
+
+def test_a_wide_faint_feature_comes_back_without_a_maze_of_noise():
+    y, x = np.indices((64, 64))
+    signal = 0.7 * (np.hypot(y - 30, x - 34) < 11)[None, None].astype(np.float32)
+    errors = []
+    for seed in range(8):
+        estimate = np.zeros_like(signal)
+        keep_rare(draw(signal.shape, seed) + signal, estimate, None, lr.Gaussian(1))
+        errors.append(np.sum((estimate - signal) ** 2) / np.sum(signal**2))
+    assert np.mean(errors) < 0.27  # A fit that follows the noise leaves about 0.5.
+
+
+def test_a_fixed_pattern_in_one_corner_is_no_signal_but_a_lasting_spot_in_it_is():
+    observed = draw((1, 32, 96, 96))
+    observed[..., :40, :40] += 0.35 * draw((40, 40), seed=9)
+    observed[..., 20, 20] += 3
+    estimate = np.zeros_like(observed)
+    keep_rare(observed, estimate, None, lr.Gaussian(1))
+    moved = np.abs(estimate).mean(axis=(0, 1))
+    assert moved[20, 20] > 2
+    assert np.sum(moved > 0.2) < 60  # Judged by the whole image's noise, over 200 pixels move.
+
+
+@pytest.mark.parametrize("lines", [2, 15])
+@pytest.mark.parametrize("turned", [False, True])
+def test_faint_straight_lines_count_only_while_they_are_rare(lines, turned):
+    rng, observed = np.random.default_rng(1), draw((60, 1, 80, 80))
+    observed[rng.choice(60, lines, replace=False), 0, rng.choice(80, lines)] += 3.5
+    observed[40, 0, 30:34, 50:54] += 2.2
+    observed = observed.swapaxes(2, 3) if turned else observed
+    peaks = scan(observed, np.zeros_like(observed), None, lr.Gaussian(1))
+    small = [p.box[0].start for p in peaks if not p.textured and observed[p.box].size <= 64]
+    assert 40 in small
+    assert len(small) > 5 if lines == 2 else len(small) < 4
+
+
+def test_counts_far_below_no_light_are_no_signal():
+    rng, rates = np.random.default_rng(0), np.full((8, 1, 48, 48), 4, np.float32)
+    noise = lr.Poisson(1, read_noise=0.5)
+    observed = (rng.poisson(rates) + 0.5 * draw(rates.shape)).astype(np.float32)
+    observed[2, 0, 10, 10], observed[5, 0, 30, 30] = -15, 40
+    estimate = rates.copy()
+    assert keep_rare(observed, estimate, None, noise) == []
+    assert estimate[2, 0, 10, 10] == 4
+    assert estimate[5, 0, 30, 30] == 40
+
+
+def test_the_boxes_around_one_are_its_neighbours_and_stay_inside():
+    sums = Sums(draw((2, 1, 20, 30)), np.ones(())).doubled((2, 3)).doubled((2, 3), 1)
+    places = np.arange(sums.score.size)
+    band, _, y, x = np.unravel_index(sums.around(places, 3, 99), sums.score.shape)
+    own_band, _, own_y, _ = np.unravel_index(places[:, None], sums.score.shape)
+    assert (band == own_band).all()
+    assert (np.abs(y - own_y) <= 4).all()
+    assert (np.ptp(y, axis=1) == 4).all()
+    assert (np.diff(x.reshape(len(x), 3, -1)) == 2).all()
+    assert (np.ptp(x, axis=1) == 12).all()

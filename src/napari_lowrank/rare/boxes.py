@@ -91,6 +91,20 @@ class Sums:
         """Return the scores and variances of enough boxes to measure their spread."""
         return self.at(spread_indices(self.score.size, _MOST_BOXES))
 
+    def around(self, places: Array, rows: int, columns: int) -> Array:
+        """Return, for each flat index, those of the boxes in so many rows and columns around it.
+
+        They do not overlap. Near an edge they lie further inside, and a small image has fewer.
+        """
+        *_, height, width = self.score.shape
+        down, right = (side // step for side, step in self.extents[2:])
+        rows, columns = min(-(-height // down), rows), min(-(-width // right), columns)
+        y, x = np.divmod(places % (height * width), width)
+        top = (y - rows // 2 * down).clip(0, height - 1 - (rows - 1) * down)
+        left = (x - columns // 2 * right).clip(0, width - 1 - (columns - 1) * right)
+        offsets = np.add.outer(np.arange(rows) * down * width, np.arange(columns) * right)
+        return np.add.outer(places + (top - y) * width + left - x, offsets.ravel())
+
     def rows(self, places: Array, sigmas: Array, *, textured: bool = False) -> Array:
         """Tabulate the strongest boxes at some flat indices, for `without_overlaps`."""
         kept = np.argsort(-np.abs(sigmas), kind="stable")[:_MOST_BOXES]

@@ -18,10 +18,11 @@ from napari_lowrank.rare.scan import (
     scores,
     significance,
 )
-from napari_lowrank.rare.shapes import STRONG, feature, support
+from napari_lowrank.rare.shapes import feature, support
 
 _MOST_ROUNDS = 6  # a feature that moves or changes shape needs several components
 _LARGE = 8192  # values: a box of more may have hidden others, which a second scan then finds
+_STRONG = 6.5  # sigmas: of a weaker feature, the data shows the place and size but no outline
 _SETTLED = 4.0  # sigmas: a box that a neighbour's fit brought below this needs none of its own
 # How far a feature may extend beyond its box, in the box's sides. Beyond that of a weak one, noise
 # would lead it on.
@@ -74,10 +75,10 @@ class _Restorer:
         if peak.textured:
             self._add_texture(widened(peak.box, (0, 0, 1, 1)), peak.box)
         elif self._stands(peak):
-            reach = _REACH if abs(peak.sigmas) > STRONG else _WEAK_REACH
-            window = widened(peak.box, reach, _LEAST_REACH)
+            strong = abs(peak.sigmas) > _STRONG
+            window = widened(peak.box, _REACH if strong else _WEAK_REACH, _LEAST_REACH)
             self.budget -= self._estimate[window].size + _SET_UP
-            self._add_feature(window, peak.box)
+            self._add_feature(window, peak.box, strong=strong)
 
     def _taper(self, window: Window) -> Array:
         """Return (y, x) weights that fall to 0 where a window ends, unless the image does."""
@@ -89,7 +90,7 @@ class _Restorer:
             ramps.append(np.minimum(np.minimum(before, after) / max(_FADE * len(places), 2), 1))
         return np.asarray(np.outer(*ramps), np.float32)
 
-    def _add_feature(self, window: Window, box: Window) -> None:
+    def _add_feature(self, window: Window, box: Window, *, strong: bool) -> None:
         """Fit the feature of a box within a window, and add it."""
         observed, estimate, valid, noise = self._cut(window)
         # The shape's blurs take the noise for white, so it counts as strong as it is under them.
@@ -98,7 +99,7 @@ class _Restorer:
         with np.errstate(all="ignore"):
             change = np.divide(noise._evened(observed, estimate), scatter, dtype=np.float32)
         free = estimate != observed if valid is None else valid & (estimate != observed)
-        change = feature(np.where(free, change, 0), within(box, window))
+        change = feature(np.where(free, change, 0), within(box, window), strong=strong)
         change *= scatter * self._taper(window)
         added = np.where(free, noise._shifted(estimate, change) - estimate, 0)
         if noise.family == "gamma":
@@ -163,7 +164,7 @@ def keep_rare(
                     return peaks[i:]
                 restorer.put_back(peak)
         # One fit leaves nothing significant of a feature that is weak and small.
-        large = (p for p in peaks if abs(p.sigmas) > STRONG or estimate[p.box].size > _LARGE)
+        large = (p for p in peaks if abs(p.sigmas) > _STRONG or estimate[p.box].size > _LARGE)
         windows = _around(list(large), observed.shape)
         with portion(done := (turn + 1) / _MOST_ROUNDS, done):
             peaks = [peak for window in windows for peak in restorer.peaks_in(window)]

@@ -17,6 +17,7 @@ from napari_lowrank._typing import Array, Mask, Window
 from napari_lowrank.noise.correlation import Correlation
 from napari_lowrank.noise.models import NoiseModel
 from napari_lowrank.rare.boxes import Extent, Peak, Sums, without_overlaps
+from napari_lowrank.rare.surroundings import spread_in_area, spread_on_line
 
 # Noise passes 6 sigma once in 5e8 values. Larger boxes are fewer, so each doubling of the volume
 # lowers the bar, down to 5 sigma. Putting back what passes by chance then costs under 0.01 dB.
@@ -34,6 +35,14 @@ _FEWEST_BANDS = 8  # for their energy to say more than the boxes do
 _FEWEST_BOXES = 256  # to measure the spread of sums to 7%
 _FAR = 64  # values: in a longer box, correlation counts no more than in this one
 _OCTILES = (0.125, 0.875)  # far enough out for a spread, and not so far that features count
+_CLEAR = 12.0  # sigmas, from which a box counts whatever is around it: twice a single value's bar
+_NEARBY = 13  # boxes on each side of a square, whose spread is then known to 10%
+# A camera's fixed pattern shows in narrow boxes that span several frames. In other boxes, what
+# scatters nearby is likelier a texture of the scene. Chosen on a real movie.
+_PATTERN_SIDE, _PATTERN_LAYERS = 4, 4
+# Straight lines across the image, each in a band or two, are a detector's stripes if more than a
+# few bands have them. Chosen on a real cube from a push-broom scanner.
+_STRIPE_BANDS, _RARE_LINES, _FEWEST_ON_LINE = 2, 6, 5
 
 
 def mark_threshold(values: int) -> float:
@@ -98,6 +107,7 @@ class _Search:
         self._skew, self._correlation, self._least = noise._score_skew, noise._correlation, least
         self._spreads: dict[tuple[Extent, ...], float] = {}
         self.rows: list[Array] = []
+        self.on_lines = [np.zeros((0, 10))]  # the rows of weak boxes that may be part of a stripe
 
     def _bar(self, sums: Sums) -> float:
         doublings = log2(prod(side for side, _ in sums.extents))
@@ -114,6 +124,24 @@ class _Search:
         spread = min(-low, high) / special.ndtri(_OCTILES[1])
         return self._spreads.setdefault(sums.extents, max(float(spread), 1))
 
+    def _add_weak(self, sums: Sums, places: Array, usual: float) -> None:
+        """Add the boxes that stand out from those around them too."""
+
+        def around(rows: int, columns: int) -> Array:
+            return significance(*sums.at(sums.around(places, rows, columns)), self._skew) / usual
+
+        (bands, _), (slices, _), (side, _), _ = sums.extents
+        sigmas, bar, on_line = around(1, 1)[:, 0], self._bar(sums), np.zeros(len(places), bool)
+        if side <= _PATTERN_SIDE and bands * slices >= _PATTERN_LAYERS:
+            sigmas /= spread_in_area(around(_NEARBY, _NEARBY))
+        for line in (
+            (around(1, _NEARBY**2), around(_NEARBY**2, 1)) if bands <= _STRIPE_BANDS else ()
+        ):
+            if line.shape[1] >= _FEWEST_ON_LINE:
+                on_line |= (np.abs(sigmas) > bar) & (np.abs(sigmas) < bar * spread_on_line(line))
+        self.on_lines.append(sums.rows(places[on_line], sigmas[on_line]))
+        self._add(sums, places[~on_line], sigmas[~on_line], bar, textured=False)
+
     def levels(self, sums: Sums) -> None:
         """Find the boxes whose sum is too far from 0."""
         expected = deviation_of_sums(self._correlation, *(side for side, _ in sums.extents))
@@ -126,8 +154,12 @@ class _Search:
         excess -= np.float32(self._skew)
         excess *= score
         if len(places := np.flatnonzero(excess > sums.information)):
-            sigmas = significance(*sums.at(places), self._skew) / max(self._spread(sums), expected)
-            self._add(sums, places, sigmas, bar / expected, textured=False)
+            usual, bar = max(self._spread(sums), expected), self._bar(sums)
+            sigmas = significance(*sums.at(places), self._skew) / usual
+            self._add(sums, places, sigmas, max(bar, _CLEAR), textured=False)
+            weak = places[(np.abs(sigmas) > bar) & (np.abs(sigmas) <= _CLEAR)]
+            for some in strips(len(weak), _NEARBY**2):
+                self._add_weak(sums, weak[some], usual)
 
     def energies(self, squares: Sums, ratio: float, *, textured: bool) -> None:
         """Find the boxes whose sum of squares is too large."""
@@ -179,7 +211,6 @@ def scan(
     rows = [np.s_[:, :, some] for some in strips(height, observed.size // height, multiple=2)]
     searches, parts = zip(*ordered_map(pixels, rows), strict=True)
     search, binned = searches[0], _joined(list(parts))
-    search.rows += [found for other in searches[1:] for found in other.rows]
     for wide in binned.growing((2, 3)):
         report(0, "Looking for signal in what was removed")
         for longer in wide.along_bands_and_z():
@@ -190,6 +221,11 @@ def scan(
         if wide is binned:
             for area in squares.doubled((2, 3)).growing((2, 3)):
                 search.energies(area, _TEXTURE_RATIO, textured=True)
+    found = [each for own in searches for each in own.rows]
+    on_lines = np.concatenate([each for own in searches for each in own.on_lines])
+    # Put back box by box, a detector's faint stripes would become rows of blots.
+    if len(np.unique(on_lines[:, 0])) <= _RARE_LINES:
+        found.append(on_lines)
 
     def matters(peak: Peak) -> bool:
         if abs(peak.sigmas) < _FAINTEST * observed[peak.box].size ** 0.5:
@@ -199,4 +235,4 @@ def scan(
             observed[peak.box], estimate[peak.box], known, np.sign(peak.sigmas)
         )
 
-    return without_overlaps(search.rows, observed.shape, matters)
+    return without_overlaps(found, observed.shape, matters)

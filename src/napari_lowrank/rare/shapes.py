@@ -13,14 +13,15 @@ from scipy import ndimage
 
 from napari_lowrank._typing import Array, Mask, Window
 from napari_lowrank.rare.scan import ENERGY_RATIO
+from napari_lowrank.rare.surroundings import spread_in_area
 
 # A feature spreads from where it is this significant to where it is that, in sigmas. Chosen on the
 # injected features of benchmarks/detection_limit.py, as is the number of rounds.
 _CORE, _SKIRT = 3.5, 1.5
 _ROUNDS = 2
+_NEAR_SKIRT = 0.5  # sigmas, over which the density of values at the skirt is measured
 _FINEST_BLUR = 0.8  # samples: the least at which the neighbours outweigh the middle
-STRONG = 9.0  # sigmas: of a weaker feature, the data shows the place and size but no outline
-_BOX_BLUR = 0.25  # of its box's side: such a feature's blur. At 0.2, noise gives it a ragged edge.
+_BOX_BLUR = 0.25  # of its box's side: a weak feature's blur. At 0.2, its edge is ragged.
 _FADED = 0.05  # the weight at which a feature's fading edge ends
 _AXES = ("b", "z", "yx")
 _beside = lru_cache(ndimage.generate_binary_structure)  # It takes as long as labelling a window.
@@ -75,8 +76,10 @@ def _blurred(noisy: Array, box: Window, blur: float) -> tuple[float, Array]:
     kept = support(sigmas > _SKIRT, sigmas > _CORE, box)
     fade = _means(kept.astype(np.float32), max(blur / 2, _FINEST_BLUR))[0]
     fade = np.clip(2 * fade - _FADED, 0, 1)
-    others = kept * (smooth - own * noisy) / (1 - own)
-    return -(max(np.vdot(others, noisy), 0) ** 2) / np.vdot(others, others), fade * smooth
+    # A value must have no say in its own prediction, nor in whether it gets one.
+    others = smooth - own * noisy
+    others *= (fade > 0) * (np.square(others) > _SKIRT**2 * (deviation**2 - own**2)) / (1 - own)
+    return -(max(np.vdot(others, noisy), 0) ** 2) / (np.vdot(others, others) or 1), fade * smooth
 
 
 def _simplest(noisy: Array, box: Window, *, strong: bool) -> Array:
@@ -94,8 +97,10 @@ def _simplest(noisy: Array, box: Window, *, strong: bool) -> Array:
         candidates.append((2.0 * noisy.size - np.vdot(noisy, noisy), noisy))
     if amplitude > _SKIRT or is_map:
         kept = support(np.abs(noisy) > _SKIRT, np.abs(noisy) > _CORE, box)
-        # Values that were picked for their size hold more noise than the 1 of any other.
-        candidates.append((np.sum(2 + _SKIRT - np.square(noisy[kept])), noisy * kept))
+        # Stein's estimate: each value costs 2, and more if noise could have kept it out.
+        sizes = np.abs(noisy[kept])
+        costs = 2 + 2 * _SKIRT / _NEAR_SKIRT * (sizes < _SKIRT + _NEAR_SKIRT)
+        candidates.append((np.sum(costs - np.square(sizes)), noisy * kept))
     blurs = _FINEST_BLUR * 2.0 ** np.arange(max(np.log2(max(inside.shape)), 2))
     for blur in [_box_blur(box)] if is_map and not strong else blurs:
         # At too fine a scale, the feature is lost in the noise.
@@ -112,8 +117,12 @@ def _unit(values: Array) -> Array:
     return values / max(float(np.linalg.norm(values)), 1e-20)
 
 
-def feature(residual: Array, box: Window) -> Array:
-    """Return the feature of a (band, z, y, x) residual that was found in `box`, at full height."""
+def feature(residual: Array, box: Window, *, strong: bool) -> Array:
+    """Return the feature of a (band, z, y, x) residual that was found in `box`, at full height.
+
+    Only a `strong` one gets an outline. The scan decides that: a fitted shape would count the
+    noise that it has followed.
+    """
     shapes = [residual.shape[:1], residual.shape[1:2], residual.shape[2:]]
     factors = [np.zeros(shape, np.float32) for shape in shapes]
     boxes = [box[:1], box[1:2], box[2:]]
@@ -127,7 +136,9 @@ def feature(residual: Array, box: Window) -> Array:
             given = [j for j in range(len(shapes)) if j != i]
             formula = f"bzyx,{','.join(_AXES[j] for j in given)}->{_AXES[i]}"
             noisy = np.einsum(formula, residual, *(factors[j] for j in given))
-            simple = _simplest(noisy, boxes[i], strong=abs(np.vdot(noisy, factors[i])) > STRONG)
+            if i == 2:  # Along this profile, the noise around may be more than the model's.
+                noisy /= spread_in_area(noisy.ravel())
+            simple = _simplest(noisy, boxes[i], strong=strong)
             if simple.any() or i == 2:
                 factors[i] = _unit(simple.reshape(shapes[i]) if simple.any() else bell)
     shape = reduce(np.multiply.outer, factors)

@@ -11,6 +11,7 @@ from napari_lowrank._warnings import Advice
 from napari_lowrank.noise.models.base import NoiseModel, by_band, summary
 
 _ROUGH_OFFSET = 0.05  # the share of counts that may lie below an offset, which is known roughly
+_USUAL_DIP = 3  # deviations: cutting off what lies beyond moves a mean by 0.0004 of one
 # To tell a dim image: the step between the pixels that are looked at, and the photons in all the
 # bands of a bright one.
 _STRIDE, _BRIGHT_PHOTONS = 8, 15
@@ -133,7 +134,20 @@ class Poisson(NoiseModel):
     def _variance_slope(self, mean: Array) -> float:
         return 1.0
 
+    def _without_negative_spikes(self, observed: Array, mean: Array) -> Array:
+        """Raise the values that are far below no light at all, as a camera's noisy pixels give.
+
+        No signal can explain them, so they are no more evidence of one than the noise is.
+        """
+        if not (observed < 0).any():
+            return observed
+        return np.maximum(observed, np.minimum(mean - _USUAL_DIP * self._deviation(mean), 0))
+
+    def _surprising(self, data: Array, mean: Array) -> Mask:
+        return super()._surprising(self._without_negative_spikes(data, mean), mean)
+
     def _score(self, observed: Array, mean: Array) -> tuple[Array, Array]:
+        observed = self._without_negative_spikes(observed, mean)
         variance = self._even._variance(mean)
         # Keep the variance above zero, or a trace of light in a dark band would count as signal.
         variance = np.maximum(variance, min(variance.mean(), 1) * self._least_variance / 10)
