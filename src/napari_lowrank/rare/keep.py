@@ -21,8 +21,10 @@ from napari_lowrank.rare.scan import (
 from napari_lowrank.rare.shapes import feature, support
 
 _MOST_ROUNDS = 6  # a feature that moves or changes shape needs several components
-_LARGE = 8192  # values: a box of more may have hidden others, which a second scan then finds
-_STRONG = 6.5  # sigmas: of a weaker feature, the data shows the place and size but no outline
+# Sigmas and values: one fit may leave part of a stronger feature, and a larger box may have hidden
+# others. A second scan then finds them.
+_UNFINISHED, _LARGE = 9.0, 8192
+_STRONG = 6.5  # sigmas: a weaker box may have passed by chance, and shows a place but no outline
 _SETTLED = 4.0  # sigmas: a box that a neighbour's fit brought below this needs none of its own
 # How far a feature may extend beyond its box, in the box's sides. Beyond that of a weak one, noise
 # would lead it on.
@@ -164,7 +166,7 @@ def keep_rare(
                     return peaks[i:]
                 restorer.put_back(peak)
         # One fit leaves nothing significant of a feature that is weak and small.
-        large = (p for p in peaks if abs(p.sigmas) > _STRONG or estimate[p.box].size > _LARGE)
+        large = (p for p in peaks if abs(p.sigmas) > _UNFINISHED or estimate[p.box].size > _LARGE)
         windows = _around(list(large), observed.shape)
         with portion(done := (turn + 1) / _MOST_ROUNDS, done):
             peaks = [peak for window in windows for peak in restorer.peaks_in(window)]
