@@ -1,11 +1,14 @@
 """What a basis says of its bands."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import napari_lowrank as lr
 from napari_lowrank.bands.basis import Basis
 from napari_lowrank.matrix.spectrum import Spectrum
+from napari_lowrank.patches.descent import Frame
 
 
 @pytest.mark.parametrize("count", [1, 4, 15])
@@ -17,3 +20,15 @@ def test_it_leans_on_bands_as_far_as_their_largest_singular_value_says(count):
     share = np.linalg.norm(vectors[:count, :8], 2) ** 2
     assert basis.leans_on(np.arange(30) < count, 0.99 * share)
     assert not basis.leans_on(np.arange(30) < count, 1.01 * share)
+
+
+def test_weak_eigenimages_give_the_same_with_shared_groups_as_with_their_own(monkeypatch):
+    rng = np.random.default_rng(0)
+    cube = np.tensordot(rng.normal(size=(90, 45)), rng.normal(size=(45, 32, 32)), 1)
+    cube = rng.normal(cube, 0.5)
+    shared = lr.denoise(cube, lr.Gaussian(0.5), unfolding="bands+patches")
+    assert shared.spectrum.active.sum() > 42
+    groups = Frame.groups
+    monkeypatch.setattr(Frame, "groups", lambda at, *a: groups(replace(at, matched=None), *a))
+    own = lr.denoise(cube, lr.Gaussian(0.5), unfolding="bands+patches")
+    np.testing.assert_array_equal(shared.image, own.image)

@@ -317,3 +317,9 @@ def test_a_line_with_a_few_values_is_not_judged(rng):
     residual[0, 4:, 1] = np.nan
     fit = fitted(residual, np.zeros(1), np.ones_like(residual), np.ones((1, 1, 1)))
     assert (fit.mean_variance[0] < UNKNOWN).tolist() == [True, False]
+
+
+def test_the_tip_of_a_ragged_border_is_no_dead_line():
+    image = observed(GAUSSIAN, 1)
+    image[0, 0, :16] = 0
+    assert not examined(image, GAUSSIAN).alarms

@@ -159,3 +159,28 @@ def test_standardized_residual_by_hand(noise, noisy, denoised, expected):
 def test_a_poor_fit_names_the_option_to_change(grey, rng):
     found = check(rng.normal(grey, 0.1), grey, lr.Gaussian(0.02))
     assert found.verdict.options == {"sigma": ..., "noise": "auto"}
+
+
+@pytest.mark.parametrize("even", [True, False])
+def test_many_bands_tell_textured_land_beside_calm_water_from_another_law(even, rng):
+    land = np.arange(96) > 48
+    maps = 1 + land * rng.uniform(3, 4, (3, 96, 96))
+    truth = np.tensordot(rng.uniform(0.2, 1, (64, 3)), maps, 1)
+    noise = 0.05 * rng.standard_normal(truth.shape) * (1 if even else np.sqrt(truth / truth.mean()))
+    found = check(truth + noise, truth, lr.Gaussian(0.05))
+    assert found.ok if even else "another noise model" in found.verdict
+
+
+def test_speckle_beside_bright_targets_is_not_called_little_noise(rng):
+    truth = np.where(np.arange(128) > 110, 1000.0, np.ones((3, 128, 128)))
+    noisy = truth * rng.gamma(3, 1 / 3, truth.shape)
+    found = check(noisy, truth + 0.2 * (noisy - truth), lr.Gamma(3, correlation=(0, 0)))
+    assert found.ok
+    assert "little noise" not in found.verdict
+
+
+def test_the_fine_texture_of_a_town_is_no_other_law_than_speckle(rng):
+    town = 20 * rng.gamma(5.5, 1 / 5.5, (192, 192))
+    truth = np.where(np.arange(192) > 96, town, 1)
+    noisy = truth * rng.gamma(3, 1 / 3, truth.shape)
+    assert check(noisy, truth, lr.Gamma(3, correlation=(0, 0))).ok

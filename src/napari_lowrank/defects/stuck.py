@@ -60,7 +60,8 @@ def _dead_columns(values: Array) -> Mask:
         repeats = sums[which, stop, flanks] - sums[which, start, flanks]
         alive = inside & (repeats < 0.9 * length)
         own = ((repeats * alive).sum(axis=0) + 0.2) / ((length * alive).sum(axis=0) + 0.2)
-        open_edge = ~alive.any(axis=0) & ~inside[-1] & ~border
+        # At the image's edge one side has to do, but a short run there is a ragged border.
+        open_edge = ~alive.any(axis=0) & ~inside[-1] & ~border & (4 * length > values.shape[1])
         rate = np.maximum(rate, np.where(open_edge, 0, own))
     for i in np.flatnonzero((rate > 0) & (rate**length < _CHANCE)):
         own = values[layer[i], :, column[i]] == values[layer[i], start[i], column[i]]

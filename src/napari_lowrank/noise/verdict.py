@@ -15,7 +15,7 @@ from napari_lowrank._warnings import Advice
 from napari_lowrank._windows import middle
 from napari_lowrank.noise.measure.curve import fit_scale, misfit
 from napari_lowrank.noise.measure.flat_blocks import FLATTEST_SHARE, cut_blocks, flat_blocks
-from napari_lowrank.noise.measure.many_bands import measure_bands, stride_for
+from napari_lowrank.noise.measure.many_bands import BandNoise, measure_bands, stride_for
 from napari_lowrank.noise.measure.measurements import Measurements
 from napari_lowrank.noise.measure.regridding import without_repeats
 from napari_lowrank.noise.models import Gaussian, NoiseModel
@@ -29,6 +29,7 @@ _WRONG_VARIANCE = 2.0
 
 # Chosen on the scenes of tests/noise. For coarseness, see `Blocks.coarseness`.
 _OTHER_LAW_MISFIT = 1.3  # the `misfit` beyond which the noise follows another law
+_OTHER_LAW_IN_SPECKLE = 1.6  # The texture of a real town is as fine as speckle, and gives 1.4.
 _MOSTLY_NOISE_COARSENESS = 1.5  # an image with less is mostly noise
 _TEXTURED_COARSENESS = 4  # in flat blocks with more, texture inflates the noise in proportion
 _HARMLESS_COARSENESS = 0.7  # texture causes a `misfit` of about its coarseness, less this
@@ -129,18 +130,40 @@ class Judge:
         )
 
     @cached_property
-    def _unexplained(self) -> float:
-        """The variance that other bands cannot explain, over the model's. Infinite if unknown."""
+    def _regression(self) -> tuple[BandNoise, Array] | None:
+        """Some bands regressed on each other, and the model's variance at their values."""
         stride = stride_for(self.noise._correlation.lags)
         run = middle(slice(0, len(self.values)), _REGRESSED_BANDS * stride)
         values, variance = self.values[run][::stride], self.variance[run][::stride]
         # In sparse counts, each photon would become a component.
         if np.mean(values == 0) > 0.5 or (found := measure_bands(values)) is None:
+            return None
+        return found, np.where(np.isfinite(values), variance, np.nan)
+
+    @cached_property
+    def _unexplained(self) -> float:
+        """The variance that other bands cannot explain, over the model's. Infinite if unknown."""
+        if self._regression is None:
             return np.inf
+        found, variance = self._regression
         with np.errstate(all="ignore"):
-            valid = np.isfinite(values + variance)
-            ratio = found.variance / (np.where(valid, variance, 0).sum(axis=1) / valid.sum(axis=1))
+            ratio = found.variance * np.isfinite(variance).sum(axis=1) / np.nansum(variance, axis=1)
         return float(np.median(ratio[ratio >= 0])) if (ratio >= 0).any() else np.inf
+
+    @property
+    def _many_bands_confirm_the_law(self) -> bool:
+        """Whether what other bands cannot explain follows the model from dark to bright values."""
+        if self._regression is None or len(self.values) < _REGRESSED_BANDS:
+            return False
+        found, variance = self._regression
+        with np.errstate(all="ignore"):
+            squares = np.square(found.residual) / variance[:, found.used]
+        order = np.argsort(found.data - np.nan_to_num(found.residual), axis=1)
+        quarters = np.array_split(np.take_along_axis(squares, order, axis=1), 4, axis=1)
+        means = [
+            part.sum(where=(known := np.isfinite(part))) / max(known.sum(), 1) for part in quarters
+        ]
+        return bool(max(means) < _OTHER_LAW_MISFIT**2 * min(means))
 
     @property
     def _is_mostly_rounding(self) -> bool:
@@ -156,7 +179,8 @@ class Judge:
         """
         noise, unexplained = self.noise, self._unexplained
         least = flat.ratio * np.exp(-2 * flat.error)
-        other_law = flat.misfit > max(_OTHER_LAW_MISFIT, flat.coarseness - _HARMLESS_COARSENESS)
+        bar = _OTHER_LAW_IN_SPECKLE if noise.family == "gamma" else _OTHER_LAW_MISFIT
+        other_law = flat.misfit > max(bar, flat.coarseness - _HARMLESS_COARSENESS)
         if other_law:  # It must be far stronger, or it may be so at some levels only.
             far = _WRONG_VARIANCE**2
             stronger = least > far or (least > 1 and far < unexplained < np.inf)
@@ -176,10 +200,11 @@ class Judge:
             other_law
             and flat.coarseness < _TEXTURED_COARSENESS
             and not self._is_mostly_rounding
+            and not self._many_bands_confirm_the_law
             and unexplained > _UNEXPLAINED * flat.ratio / flat.misfit
         ):
             return Advice(
-                f"The noise does not change with the level as {type(noise)()} would. "
+                f"The noise changes with the level in a way that {type(noise)()} does not. "
                 'If you chose that, noise="auto" may find another noise model. Otherwise '
                 "denoise the data before any gamma curve, compression or filtering.",
                 "noise",
@@ -254,7 +279,9 @@ class Judge:
                 "group size.",
                 "group_size",
             )
-        if ratio < _USUAL_RATIO and self._flattest_detail[0] < _LITTLE_NOISE:
+        # Speckle is never little, though in the dark it is small beside the brightest targets.
+        speckle = noise.family == "gamma"
+        if ratio < _USUAL_RATIO and not speckle and self._flattest_detail[0] < _LITTLE_NOISE:
             return True, "There was little noise to remove."
         if ratio < _MOST_NOISE_LEFT - chance and self._flattest_detail[1] < _MOST_NOISE_LEFT:
             return False, Advice(
