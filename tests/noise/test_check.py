@@ -184,3 +184,11 @@ def test_the_fine_texture_of_a_town_is_no_other_law_than_speckle(rng):
     truth = np.where(np.arange(192) > 96, town, 1)
     noisy = truth * rng.gamma(3, 1 / 3, truth.shape)
     assert check(noisy, truth, lr.Gamma(3, correlation=(0, 0))).ok
+
+
+@pytest.mark.parametrize(("sigma", "passes"), [(0, True), (2, False)])
+def test_too_small_a_sigma_is_no_fault_if_only_rounding_remains(sigma, passes, rng):
+    smooth = 2000 * ndimage.gaussian_filter(rng.standard_normal((128, 128)), 8)
+    whole = np.rint(rng.normal(smooth, sigma))
+    found = check(whole, whole - rng.normal(0, 0.07, whole.shape), lr.Gaussian(0.12))
+    assert found.ok == passes

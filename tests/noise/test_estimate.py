@@ -445,3 +445,13 @@ def test_hot_pixels_in_most_blocks_do_not_raise_the_level():
     image = rng.normal(scene, 0.03) + 5 * (rng.random(scene.shape) < 0.02)
     with warnings.catch_warnings(action="ignore", category=DenoiseWarning):
         assert fit(image).sigma == pytest.approx(0.03, rel=0.1)
+
+
+@pytest.mark.parametrize("seed", range(8, 12))
+def test_texture_in_every_block_does_not_lift_the_offset_above_the_data(seed):
+    rng = np.random.default_rng(seed)
+    bright = (np.arange(48) > 36) * rng.uniform(0, 3000, (3, 48, 48))
+    maps = rng.normal(300, 16, (3, 48, 48)) + bright
+    light = np.tensordot(rng.uniform(0.8, 1.2, (64, 3)), maps, 1)
+    counts = rng.normal(0.2 * rng.poisson(light / 0.2) + 150, 0.1)
+    assert np.max(estimate_noise(counts).offset) < counts.min()

@@ -187,15 +187,17 @@ def test_faint_straight_lines_count_only_while_they_are_rare(lines, turned):
     assert len(small) > 5 if lines == 2 else len(small) < 4
 
 
-def test_counts_far_below_no_light_are_no_signal():
+def test_a_lone_count_far_below_no_light_is_no_signal():
     rng, rates = np.random.default_rng(0), np.full((8, 1, 48, 48), 4, np.float32)
     noise = lr.Poisson(1, read_noise=0.5)
     observed = (rng.poisson(rates) + 0.5 * draw(rates.shape)).astype(np.float32)
     observed[2, 0, 10, 10], observed[5, 0, 30, 30] = -15, 40
+    observed[7, 0, 20, 20:22] = -15  # A pair is no noisy pixel.
     estimate = rates.copy()
     assert keep_rare(observed, estimate, None, noise) == []
     assert estimate[2, 0, 10, 10] == 4
     assert estimate[5, 0, 30, 30] == 40
+    assert (estimate[7, 0, 20, 20:22] <= 0).all()
 
 
 def test_the_boxes_around_one_are_its_neighbours_and_stay_inside():

@@ -227,15 +227,18 @@ def _read_variance(measurements: Measurements, gain: float, origin: float) -> fl
     """
     blocks = measurements.flat_blocks
     second, third = blocks.cumulants()
-    variance = np.maximum(gain * (blocks.level - origin), np.quantile(second, 0.02))
+    variance = np.maximum(gain * (blocks.level - origin), calmest := np.quantile(second, 0.02))
     # The third cumulant over the gain is the photons' part of the variance. Each block is weighted
     # by the inverse of that estimate's own variance.
     scatter = 6 * variance**3 / gain**2 + 18 * variance**2 + gain**2 * variance
     weight = blocks.values.shape[1] * blocks.independent_share / scatter
     found = np.average(variance - third / gain, weights=weight)
     darkest = np.quantile(variance, _DARK_QUANTILE)
-    if found > 3 / np.sqrt(weight.sum()) + _LEAST_READ_SHARE * darkest:
-        return float(min(found, darkest))
+    # With more read noise than the darkest level has, the offset would lie above that level. If
+    # even the calmest blocks have more variance, texture has spoilt their skew.
+    most = gain * (measurements.curve.level.min() - origin)
+    if calmest < most and found > 3 / np.sqrt(weight.sum()) + _LEAST_READ_SHARE * darkest:
+        return float(min(found, darkest, most))
     # Without that evidence, only an origin below zero is put down to read noise.
     return -gain * origin if origin < 0 < measurements.curve.level.min() else 0.0
 

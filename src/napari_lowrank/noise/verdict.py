@@ -35,6 +35,7 @@ _TEXTURED_COARSENESS = 4  # in flat blocks with more, texture inflates the noise
 _HARMLESS_COARSENESS = 0.7  # texture causes a `misfit` of about its coarseness, less this
 # Sigmas as a share of the data's range: next to none, and about one grey level in 256.
 _NO_NOISE, _LITTLE_NOISE = 1e-4, 0.005
+_HALF_STEP = 0.5  # between whole numbers: the most that rounding changes a value by
 _FEWEST_CHANGED = 100  # values, below which nothing is judged
 _UNEXPLAINED = 0.8  # if other bands leave this share of the flat blocks' variance, it is no texture
 # A residual with this many times the variance of the fine detail may be correlated noise.
@@ -170,7 +171,7 @@ class Judge:
         """Whether whole numbers hold so little noise that it follows the rounding, and no law."""
         noisy, residual = self._subset
         whole = not np.any(np.abs(noisy - np.rint(noisy)) > 0)
-        return bool(whole and np.nanmedian(np.abs(residual)) < 0.5)
+        return bool(whole and np.nanmedian(np.abs(residual)) < _HALF_STEP)
 
     def _fault_in_flat_blocks(self, flat: _FlatNoise) -> Advice | None:
         """Return advice if the noise is stronger than the model says, or follows another law.
@@ -189,6 +190,8 @@ class Judge:
             stronger = least > _WRONG_VARIANCE and (
                 beyond_texture or unexplained < _WRONG_VARIANCE * flat.ratio
             )
+        if noise.family == "gaussian" and flat.ratio * np.nanmean(self.variance) < _HALF_STEP**2:
+            stronger = stronger and not self._is_mostly_rounding  # No one would see what remains.
         if stronger and unexplained > _WRONG_VARIANCE:
             return Advice(
                 f"The noise is about {min(flat.ratio, unexplained) ** 0.5:.2g} times as strong as "

@@ -135,13 +135,20 @@ class Poisson(NoiseModel):
         return 1.0
 
     def _without_negative_spikes(self, observed: Array, mean: Array) -> Array:
-        """Raise the values that are far below no light at all, as a camera's noisy pixels give.
+        """Raise the lone values that are far below no light at all, as noisy camera pixels give.
 
-        No signal can explain them, so they are no more evidence of one than the noise is.
+        No signal can explain one. Several side by side are real, and mean that the offset is wrong.
         """
         if not (observed < 0).any():
             return observed
-        return np.maximum(observed, np.minimum(mean - _USUAL_DIP * self._deviation(mean), 0))
+        lowest = np.minimum(mean - _USUAL_DIP * self._deviation(mean), 0)
+        low = observed < lowest
+        lone = low.copy()
+        for axis in range(low.ndim):
+            own, others = lone.swapaxes(0, axis), low.swapaxes(0, axis)
+            own[1:] &= ~others[:-1]
+            own[:-1] &= ~others[1:]
+        return np.where(lone, lowest, observed)
 
     def _surprising(self, data: Array, mean: Array) -> Mask:
         return super()._surprising(self._without_negative_spikes(data, mean), mean)
