@@ -227,7 +227,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("scenes", nargs="*", default=list(SCENES))
     parser.add_argument("-s", "--strength", type=float)
-    parser.add_argument("-n", "--seeds", type=int, default=2)
+    parser.add_argument("-n", "--seeds", type=int, default=4)
     parser.add_argument("--cells", action="store_true", help="measure long movies instead")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", lr.DenoiseWarning)

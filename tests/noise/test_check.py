@@ -188,7 +188,7 @@ def test_the_fine_texture_of_a_town_is_no_other_law_than_speckle(rng):
 
 @pytest.mark.parametrize(("sigma", "passes"), [(0, True), (2, False)])
 def test_too_small_a_sigma_is_no_fault_if_only_rounding_remains(sigma, passes, rng):
-    smooth = 2000 * ndimage.gaussian_filter(rng.standard_normal((128, 128)), 8)
+    smooth = 50 * np.add.outer(np.sin(0.3 * np.arange(160)), np.sin(0.37 * np.arange(160)))
     whole = np.rint(rng.normal(smooth, sigma))
     found = check(whole, whole - rng.normal(0, 0.07, whole.shape), lr.Gaussian(0.12))
-    assert found.ok == passes
+    assert (found.ok, "little noise" in found.verdict) == (passes, passes)

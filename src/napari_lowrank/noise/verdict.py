@@ -190,8 +190,6 @@ class Judge:
             stronger = least > _WRONG_VARIANCE and (
                 beyond_texture or unexplained < _WRONG_VARIANCE * flat.ratio
             )
-        if noise.family == "gaussian" and flat.ratio * np.nanmean(self.variance) < _HALF_STEP**2:
-            stronger = stronger and not self._is_mostly_rounding  # No one would see what remains.
         if stronger and unexplained > _WRONG_VARIANCE:
             return Advice(
                 f"The noise is about {min(flat.ratio, unexplained) ** 0.5:.2g} times as strong as "
@@ -227,9 +225,14 @@ class Judge:
             text = f"Fewer than {_FEWEST_CHANGED} values changed, too few to check the noise model."
             return True, text
         flat, chance = self._measure_flat_blocks(), 3 / np.sqrt(count)
+        span = np.nanmax(self.values) - np.nanmin(self.values) or np.nanmax(np.abs(self.values))
+        if flat and noise.family == "gaussian" and ratio < _HIGH_RATIO:
+            # Rounding follows no model, and no one would see what remains of it.
+            sigma = np.sqrt(max(flat.ratio, 1) * np.nanmean(self.variance))
+            if sigma < min(_HALF_STEP, _LITTLE_NOISE * span) and self._is_mostly_rounding:
+                return True, "There was little noise to remove."
         if flat and (advice := self._fault_in_flat_blocks(flat)):
             return False, advice
-        span = np.nanmax(self.values) - np.nanmin(self.values) or np.nanmax(np.abs(self.values))
         if np.sqrt(np.nanmean(self.variance)) < _NO_NOISE * span and ratio < _LOW_RATIO:
             return True, "There was little noise to remove."
         excess = np.mean(np.subtract(correlation, self.noise._correlation))

@@ -73,16 +73,13 @@ class AxesForm(Stack):
         if letter in letters and letter != "n" and not joins:
             letters[letters.index(letter)] = before
         letters[axis] = letter
-        if len(letters) == 2 and letter in (
-            "b",
-            "n",
-        ):  # A table: the other axis has the other role.
+        if len(letters) == 2 and letter in ("b", "n"):
+            # A table: the other axis has the other role.
             letters[1 - axis] = "n" if letter == "b" else "b"
         elif (len(letters) == 2 and letter == "y") or letters in (["x", "n"], ["n", "x"]):
             letters[1 - axis] = "x" if letter == "y" else "y"
-        elif (
-            letter not in "yx" and before in "yx"
-        ):  # The image moves to the last axes that are left.
+        elif letter not in "yx" and before in "yx":
+            # The image moves to the last axes that are left.
             others = (a for a in range(len(letters)) if a != axis and not (joins and a in last))
             plane = sorted(others, key=lambda a: letters[a] in "yx")[-2:]
             for place, own in zip(sorted(plane), "yx", strict=False):
