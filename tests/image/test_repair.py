@@ -167,3 +167,12 @@ def test_the_first_look_at_a_large_scene_crosses_every_line(monkeypatch, where):
 def test_the_bright_rims_in_a_real_stack_of_sparse_counts_are_no_stripes(first):
     counts = np.asarray(samples.hazelnut()[0][0])[first::2]
     assert not examined(counts.astype(np.float32), lr.Poisson(1)).alarms
+
+
+def test_stripes_all_over_are_reported_and_filtered_as_noise():
+    rng, clean = np.random.default_rng(0), materials(60)
+    stripes = rng.normal(0, 0.015, (60, 1, clean.shape[2]))
+    with pytest.warns(lr.DenoiseWarning, match="stripes in"):
+        result = lr.denoise(rng.normal(clean + stripes, 0.03), unfolding="bands")
+    left = (result.image - clean).mean(axis=1, keepdims=True)
+    assert np.vdot(left, stripes) < 0.5 * np.vdot(stripes, stripes)

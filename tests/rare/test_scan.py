@@ -135,6 +135,7 @@ def test_a_box_that_passed_by_chance_comes_back_as_a_soft_spot(side):
         steps = np.concatenate([np.abs(np.diff(spot, axis=axis)).ravel() for axis in (0, 1)])
         assert steps.max() < min(5 / side, 0.9)  # A square would step from 0 to 1.
         assert np.sum(spot > 0.95) < side**2 / 3
+        assert np.ptp(np.nonzero(spot), axis=1).max() < 2 * side + 4
 
 
 @pytest.mark.parametrize("stands_out", [True, False])
