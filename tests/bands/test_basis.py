@@ -22,13 +22,16 @@ def test_it_leans_on_bands_as_far_as_their_largest_singular_value_says(count):
     assert not basis.leans_on(np.arange(30) < count, 1.01 * share)
 
 
-def test_weak_eigenimages_give_the_same_with_shared_groups_as_with_their_own(monkeypatch):
+@pytest.mark.filterwarnings("ignore::napari_lowrank.DenoiseWarning")
+@pytest.mark.parametrize("correlation", [(0, 0), (0.3, 0.3)])
+def test_weak_eigenimages_give_the_same_with_shared_groups(correlation, monkeypatch):
+    noise = lr.Gaussian(0.5, correlation=correlation)
     rng = np.random.default_rng(0)
     cube = np.tensordot(rng.normal(size=(90, 45)), rng.normal(size=(45, 32, 32)), 1)
     cube = rng.normal(cube, 0.5)
-    shared = lr.denoise(cube, lr.Gaussian(0.5), unfolding="bands+patches")
+    shared = lr.denoise(cube, noise, unfolding="bands+patches")
     assert shared.spectrum.active.sum() > 42
     groups = Frame.groups
     monkeypatch.setattr(Frame, "groups", lambda at, *a: groups(replace(at, matched=None), *a))
-    own = lr.denoise(cube, lr.Gaussian(0.5), unfolding="bands+patches")
+    own = lr.denoise(cube, noise, unfolding="bands+patches")
     np.testing.assert_array_equal(shared.image, own.image)
