@@ -204,10 +204,11 @@ def _denoise(images: Array, basis: Basis, options: Options, frame: Frame) -> Arr
             first.guide(first.data)[..., 0], Gaussian(1, correlation=frame.correlation)
         )
     result, parts, leading = images.copy(), cube_parts(data.shape[3], options), None
+    many = len(parts) > 2
     for i, (part, own) in enumerate(parts):
-        if i == 1 and len(parts) > 2:  # From here on, all are matched on the same images.
+        if i == 1 and many:  # From here on, all are matched on the same images.
             frame = replace(frame, matched={})
-        recipe = cube_recipe(len(part), alike, basis.noise, own)
+        recipe = cube_recipe(len(part), alike, basis.noise, own, among_many=many)
         with nth_portion(i, len(parts)):
             estimate = denoise(data[..., part], leading, deviations, recipe, frame)
         result[..., part] += (estimate - data[..., part]) * deviations[part]

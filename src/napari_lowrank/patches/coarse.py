@@ -44,7 +44,7 @@ class Bins:
         if (scale := self.fine.scale) is not None:
             squares = np.broadcast_to(np.square(scale)[..., None], (*self.shape[:3], 1))
             scale = np.sqrt(self.means(squares)[0, ..., 0])
-        return Frame(origin, valid, self.fine.correlation.binned(), scale, self.fine.matched)
+        return Frame(origin, valid, self.fine.correlation.binned(), scale)
 
     def means(self, image: Array) -> Array:
         """Return each bin's mean. A bin that overhangs the window borrows from the next one."""

@@ -35,7 +35,7 @@ class Frame:
     valid: Mask | None
     correlation: Correlation
     scale: Array | None = None
-    matched: dict[object, PatchGroups] | None = None
+    matched: dict[tuple[Grouping, int], PatchGroups] | None = None
 
     def scaled(self, variance: Array, shape: tuple[int, ...]) -> Array:
         """Return a variance with the scale in it, for an image of this shape."""
@@ -46,11 +46,11 @@ class Frame:
     def groups(self, guide: Array, grouping: Grouping, turn: int = 0) -> PatchGroups:
         """Match on a grid that is fixed to the scene, so that tiles agree where they overlap."""
         matched = {} if self.matched is None else self.matched
-        if (key := (guide.shape, grouping, turn)) not in matched:
+        if (grouping, turn) not in matched:
             phase, own = tuple(turn - at for at in self.origin), grouping.fitted(*guide.shape[:3])
             reused = self.matched is not None
-            matched[key] = PatchGroups(guide, self.valid, own, phase, reused=reused)
-        return matched[key]
+            matched[grouping, turn] = PatchGroups(guide, self.valid, own, phase, reused=reused)
+        return matched[grouping, turn]
 
 
 def blurred(image: Array, sigma: float) -> Array:

@@ -251,14 +251,20 @@ def image_recipe(snr: float, noise: NoiseModel, options: Options, halvings: int 
     return _for_noise(recipe, noise, options)
 
 
-def cube_recipe(rank: int, alike: int | None, noise: NoiseModel, options: Options) -> Recipe:
-    """Return the recipe for so many eigen-images, denoised together."""
+def cube_recipe(
+    rank: int, alike: int | None, noise: NoiseModel, options: Options, *, among_many: bool
+) -> Recipe:
+    """Return the recipe for so many eigen-images, denoised together.
+
+    For a set `among_many` at the fast effort, half the resolution gains nothing.
+    """
     if alike is not None:
         return stack_recipe(_CUBE_SNR, noise, options, alike, rank)
     _, pilot, steps = next(tier for tier in _CUBE_TIERS if rank >= tier[0])
     recipe = replace(_for_effort(pilot, steps, options.effort), plain=steps[1])
     recipe = _for_noise(recipe, noise, options)
-    return replace(recipe, coarse=recipe) if _is_shared(noise) else recipe
+    coarse = _is_shared(noise) and not (among_many and options.effort == "fast")
+    return replace(recipe, coarse=recipe) if coarse else recipe
 
 
 def cube_parts(rank: int, options: Options) -> list[tuple[Array, Options]]:
