@@ -323,3 +323,12 @@ def test_the_tip_of_a_ragged_border_is_no_dead_line():
     image = observed(GAUSSIAN, 1)
     image[0, 0, :16] = 0
     assert not examined(image, GAUSSIAN).alarms
+
+
+@pytest.mark.parametrize(("column", "alarms"), [(20, {"stripes"}), (64, set())])
+def test_a_stripe_matters_over_calm_water_but_not_over_rough_land(column, alarms):
+    rng, quiet = np.random.default_rng(0), Gaussian(0.003)
+    land = (np.arange(72) > 55) * rng.uniform(0, 0.5, (64, 72))
+    cube = noisy(materials()[:, :1, :1] * (1 + land), quiet)
+    cube[10, :, column] += 0.03
+    assert examined(cube, quiet).alarms == alarms

@@ -10,7 +10,14 @@ from napari_lowrank._neighbours import extremes
 from napari_lowrank._typing import Array, Mask
 from napari_lowrank.defects import spikes, stripes, stuck
 from napari_lowrank.defects.banding import banding, common_offsets
-from napari_lowrank.defects.layers import QUARTILE, Units, from_sides, layer_medians, turned
+from napari_lowrank.defects.layers import (
+    QUARTILE,
+    Units,
+    from_sides,
+    layer_medians,
+    quantile,
+    turned,
+)
 from napari_lowrank.defects.lines import SHORTEST_LINE, SURE
 from napari_lowrank.defects.partial import partial_stripes
 from napari_lowrank.defects.predict import Prediction
@@ -206,10 +213,13 @@ class _Examination:
         squares, values = np.square(taken[some]), self.values[some]
         if np.nansum(squares / self.variance[some]) > _PERVASIVE * taken.size:
             return True
-        steps = [layer_medians(np.abs(np.diff(values, axis=axis))) for axis in (1, 2)]
-        scatter = np.max(steps, axis=0)[:, 0, 0] / QUARTILE / np.sqrt(2)
-        worst = np.max([squares.mean(axis=axis).max(axis=1) for axis in (1, 2)], axis=0)
-        shown = worst / np.maximum(np.square(scatter), self.units.dark[some, 0, 0] + 1e-20)
+        steps = [np.abs(np.diff(values, axis=axis)) for axis in (1, 2)]
+        usual, shown = np.maximum(*map(layer_medians, steps))[:, 0], np.zeros(len(values))
+        for turn, own in enumerate(steps):
+            # A line over rough ground hides more than the layer's usual scatter does.
+            scatter = np.maximum(quantile(turned(own, 1 - turn))[..., 0], usual) / QUARTILE
+            hidden = np.maximum(scatter**2 / 2, self.units.dark[some, 0] + 1e-20)
+            shown = np.maximum(shown, (squares.mean(axis=1 + turn) / hidden).max(axis=1))
         return bool(shown[shown > _SHOWING**2].sum() > min(_OBVIOUS**2, 2 * len(taken)))
 
 
